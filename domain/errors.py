@@ -1,0 +1,9 @@
+"""The failures that callers tell apart."""
+
+
+class InputError(Exception):
+    """A user's file, setting or argument is wrong. The message names the place and the cause."""
+
+
+class NotReady(Exception):
+    """A run needs a fact that has not arrived yet. Nothing is stored, and it can be tried again."""
