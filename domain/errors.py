@@ -7,3 +7,7 @@ class InputError(Exception):
 
 class NotReady(Exception):
     """A run needs a fact that has not arrived yet. Nothing is stored, and it can be tried again."""
+
+
+class UnsafeToDecide(Exception):
+    """What is known is too stale or too thin to act on, so the run takes its fallback steps."""

@@ -1,0 +1,83 @@
+"""One aggregator's homes, as parallel arrays."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from domain.records import Floats, Record, Texts
+
+
+class Homes(Record):
+    """Field names are the homes file's columns. Powers, energies and replacement cost are already scaled."""
+
+    home: Texts
+    feeder: Texts  # "" where the portfolio has at most one
+    bus: Texts  # "" where there is no network
+    profile: Texts  # "" for none
+    scale: Floats  # still to be applied to a profile's load_kw
+    pv_kw: Floats
+    battery_kw: Floats
+    battery_kwh: Floats
+    min_kwh: Floats  # the battery is kept at or above this
+    round_trip_efficiency: Floats
+    initial_kwh: Floats
+    wear_cost_per_mwh: Floats  # per MWh discharged
+    replacement_cost: Floats  # of the battery; above 0 it adds depth-dependent wear
+    export_limit_kw: Floats  # inf for none
+    import_limit_kw: Floats  # inf for none
+    pv_kva: Floats  # inverter ratings; by default pv_kw and battery_kw
+    battery_kva: Floats
+
+    @classmethod
+    def build(cls, home: Any, **columns: Any) -> "Homes":
+        """Fill in the defaults. A single value stands for every home."""
+        count = len(home)
+        given: dict[str, Any] = _DEFAULTS | columns
+        given.setdefault("initial_kwh", (np.asarray(given["battery_kwh"]) + given["min_kwh"]) / 2)
+        given.setdefault("pv_kva", given["pv_kw"])
+        given.setdefault("battery_kva", given["battery_kw"])
+        return cls(home=home, **{name: np.full(count, value) for name, value in given.items()})
+
+    def __len__(self) -> int:
+        return len(self.home)
+
+    def select(self, rows: NDArray[Any]) -> "Homes":
+        return Homes(**{name: getattr(self, name)[rows] for name in Homes.model_fields})
+
+    @cached_property
+    def efficiency(self) -> Floats:
+        """One way: charging and discharging each lose this share."""
+        return np.sqrt(self.round_trip_efficiency)
+
+    @cached_property
+    def has_battery(self) -> NDArray[np.bool_]:
+        return (self.battery_kw > 0) & (self.battery_kwh > self.min_kwh)
+
+    @cached_property
+    def nodes(self) -> tuple[Texts, Texts, NDArray[np.int64]]:
+        """The distinct (feeder, bus) pairs in sorted order, and the index of each home's pair."""
+        pairs, node = np.unique(np.rec.fromarrays([self.feeder, self.bus]), return_inverse=True)
+        return pairs["f0"], pairs["f1"], node
+
+    def sum_by_node(self, values: NDArray[Any]) -> Floats:
+        feeders, _, node = self.nodes
+        return np.bincount(node, weights=values, minlength=len(feeders)).astype(np.float64)
+
+
+_DEFAULTS: dict[str, Any] = {
+    "feeder": "",
+    "bus": "",
+    "profile": "",
+    "scale": 1.0,
+    "pv_kw": 0.0,
+    "battery_kw": 0.0,
+    "battery_kwh": 0.0,
+    "min_kwh": 0.0,
+    "round_trip_efficiency": 0.9,
+    "wear_cost_per_mwh": 0.0,
+    "replacement_cost": 0.0,
+    "export_limit_kw": np.inf,
+    "import_limit_kw": np.inf,
+}

@@ -1,0 +1,67 @@
+"""Half-open spans of UTC time."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True, order=True, slots=True)
+class Interval:
+    """[start, end), held in UTC so that arithmetic is not bent by daylight saving."""
+
+    start: datetime
+    end: datetime
+
+    def __post_init__(self) -> None:
+        for name in ("start", "end"):
+            moment = getattr(self, name)
+            if moment.tzinfo is None:
+                raise ValueError(f"an interval's {name} needs a time zone")
+            if moment.tzinfo is not UTC:
+                object.__setattr__(self, name, moment.astimezone(UTC))
+        if self.end <= self.start:
+            raise ValueError(f"an interval must end after it starts: {self.start} to {self.end}")
+
+    @classmethod
+    def of(cls, start: datetime, minutes: float) -> "Interval":
+        start = start.astimezone(UTC)
+        return cls(start, start + timedelta(minutes=minutes))
+
+    @classmethod
+    def local_day(cls, day: date, timezone: tzinfo) -> "Interval":
+        """A calendar day, 23 to 25 hours long."""
+        return cls(*(datetime.combine(day + timedelta(days=n), time(), timezone) for n in (0, 1)))
+
+    @property
+    def minutes(self) -> float:
+        return (self.end - self.start).total_seconds() / 60
+
+    @property
+    def hours(self) -> float:
+        return self.minutes / 60
+
+    def overlaps(self, other: "Interval") -> bool:
+        return self.start < other.end and other.start < self.end
+
+    def steps(self, minutes: int) -> list["Interval"]:
+        """The intervals of the clock's `minutes` grid that start inside this one."""
+        step = timedelta(minutes=minutes)
+        first = self.start + (EPOCH - self.start) % step
+        count = -((first - self.end) // step)
+        return [Interval(first + n * step, first + (n + 1) * step) for n in range(count)]
+
+    def local_days(self, timezone: tzinfo) -> list["Interval"]:
+        """The calendar days that start inside this interval."""
+        first, last = (moment.astimezone(timezone).date() for moment in (self.start, self.end))
+        days = (Interval.local_day(first + timedelta(n), timezone) for n in range((last - first).days + 1))
+        return [day for day in days if self.start <= day.start < self.end]
+
+
+# The interval of a fact that is not about one delivery period, such as a setting.
+ALWAYS = Interval(EPOCH, datetime(2200, 1, 1, tzinfo=UTC))
+
+
+def format_utc(moment: datetime) -> str:
+    """ISO 8601 with a Z, as used in run keys and JSON."""
+    return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
