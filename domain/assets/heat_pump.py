@@ -1,0 +1,68 @@
+"""Heat pumps, each heating a building with one thermal mass."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from domain.records import Floats, Record, Texts
+
+if TYPE_CHECKING:
+    from domain.assets.stores import Stores
+
+
+class HeatPumps(Record):
+    """At most one a home. Power and the building are already scaled."""
+
+    home: Texts
+    power_kw: Floats  # electrical
+    cop: Floats
+    loss_kw_per_c: Floats
+    mass_kwh_per_c: Floats
+    comfort_min_c: Floats
+    comfort_max_c: Floats
+    initial_c: Floats
+
+    @classmethod
+    def none(cls) -> "HeatPumps":
+        return cls(**dict.fromkeys(cls.model_fields, np.empty(0)))
+
+    def __len__(self) -> int:
+        return len(self.home)
+
+    def heat_kwh(self, indoor_c: Floats) -> Floats:
+        """The heat that each building holds above the bottom of its comfort band."""
+        return self.mass_kwh_per_c * (indoor_c - self.comfort_min_c)
+
+    def indoor_c(self, heat_kwh: Floats) -> Floats:
+        return self.comfort_min_c + heat_kwh / self.mass_kwh_per_c
+
+
+def heat_pump_stores(pumps: HeatPumps, outdoor_c: Floats, step_minutes: int, heat_kwh: Floats) -> "Stores":
+    """The exact step of  mass·dθ/dt = COP·p − loss·(θ − θ_out).  With a = exp(−Δt·loss/mass),
+
+        θ[t+1] = a·θ[t] + (1 − a)·(θ_out[t] + COP·p[t]/loss)
+
+    `heat_kwh` is what each building starts with; NaN means its initial temperature.
+    """
+    from domain.assets.stores import build_stores
+
+    step_hours = step_minutes / 60
+    decay = step_hours * pumps.loss_kw_per_c / pumps.mass_kwh_per_c
+    leak = -np.expm1(-decay)
+    return build_stores(
+        step_hours,
+        len(outdoor_c),
+        np.where(np.isnan(heat_kwh), pumps.heat_kwh(pumps.initial_c), heat_kwh),
+        charge_gain=pumps.cop * leak / decay,
+        retention=1 - leak[:, None],
+        inflow_kwh=(leak * pumps.heat_kwh(outdoor_c[:, None])).T,
+        floor_kwh=0.0,
+        ceiling_kwh=pumps.heat_kwh(pumps.comfort_max_c)[:, None],
+        min_kw=-pumps.power_kw[:, None],
+        max_kw=0.0,
+    )
+
+
+def cold_degree_hours(pumps: HeatPumps, heat_kwh: Floats, step_minutes: int) -> Floats:
+    """How far below its comfort band each building ended its steps, summed over time."""
+    return np.maximum(-heat_kwh, 0.0).sum(axis=1) / pumps.mass_kwh_per_c * step_minutes / 60

@@ -1,0 +1,142 @@
+"""Batteries, EVs and heated buildings in one form: a leaky store of energy with bounds that vary in time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from domain.records import Flags, Floats
+
+
+class Stores(NamedTuple):
+    """One row per device and one column per step. With power p positive for export,
+
+        E[t+1] = retention[t]·E[t] + inflow[t] + (charge_gain·max(−p, 0) − max(p, 0)/discharge_efficiency)·Δt
+        floor[t] ≤ E[t+1] ≤ ceiling[t],    min_kw[t] ≤ p ≤ max_kw[t]
+
+    Power is one number, so no step can both charge and discharge.
+    """
+
+    step_hours: float
+    initial_kwh: Floats
+    charge_gain: Floats
+    discharge_efficiency: Floats
+    wear_cost_per_mwh: Floats
+    retention: Floats
+    inflow_kwh: Floats
+    floor_kwh: Floats
+    ceiling_kwh: Floats
+    min_kw: Floats
+    max_kw: Floats
+
+    def ending_at(self, energy_kwh: Floats, step: int = -1) -> "Stores":
+        """The same stores, made to end `step` as near this energy as their bounds allow. NaN is free."""
+        floor, ceiling = self.floor_kwh.copy(), self.ceiling_kwh.copy()
+        wanted = np.clip(energy_kwh, floor[:, step], ceiling[:, step])
+        floor[:, step] = np.fmax(floor[:, step], wanted)
+        ceiling[:, step] = np.fmin(ceiling[:, step], wanted)
+        return self._replace(floor_kwh=floor, ceiling_kwh=ceiling)
+
+    def held_at(self, power_kw: Floats, steps: Flags) -> "Stores":
+        """The same stores, made to run at this power in the marked steps."""
+        return self._replace(
+            min_kw=np.where(steps, power_kw, self.min_kw), max_kw=np.where(steps, power_kw, self.max_kw)
+        )
+
+
+class Trajectory(NamedTuple):
+    """Each store's power in each step, and its energy at the end of that step."""
+
+    power_kw: Floats
+    energy_kwh: Floats
+
+
+def build_stores(step_hours: float, steps: int, initial_kwh: Floats, **given: Floats | float) -> Stores:
+    """Spread single values and columns over every row and step. A store is lossless unless told otherwise."""
+    lossless = dict.fromkeys(("charge_gain", "discharge_efficiency", "retention"), 1.0)
+    values = lossless | {"wear_cost_per_mwh": 0.0, "inflow_kwh": 0.0, "initial_kwh": initial_kwh} | given
+    per_row, per_step = Stores._fields[1:5], Stores._fields[5:]
+    rows = len(initial_kwh)
+    return Stores(
+        float(step_hours),
+        *(np.full(rows, values[name], np.float64) for name in per_row),
+        *(np.full((rows, steps), values[name], np.float64) for name in per_step),
+    )
+
+
+def stack(parts: Sequence[Stores]) -> Stores:
+    arrays = zip(*(part[1:] for part in parts), strict=True)
+    return Stores(parts[0].step_hours, *(np.concatenate(array) for array in arrays))
+
+
+@njit(cache=True, inline="always")
+def stored_kwh(stores: Stores, row: int, power_kw: float) -> float:
+    """What one step at this power adds to a store."""
+    per_kwh = stores.charge_gain[row] if power_kw < 0 else 1 / stores.discharge_efficiency[row]
+    return -power_kw * per_kwh * stores.step_hours
+
+
+@njit(cache=True, inline="always")
+def power_storing(stores: Stores, row: int, added_kwh: float) -> float:
+    """The power that adds this much to a store in one step."""
+    per_kwh = stores.charge_gain[row] if added_kwh > 0 else 1 / stores.discharge_efficiency[row]
+    return -added_kwh / (per_kwh * stores.step_hours)
+
+
+@njit(cache=True, inline="always")
+def drifted_kwh(stores: Stores, row: int, step: int, energy_kwh: float) -> float:
+    """Where a store ends the step if it is left alone."""
+    return stores.retention[row, step] * energy_kwh + stores.inflow_kwh[row, step]
+
+
+@njit(cache=True)
+def corridor(stores: Stores) -> tuple[Floats, Floats]:
+    """The least and most energy at the end of each step that lies on some allowed schedule.
+
+    A bound that cannot be met gives way to the nearest energy that can be reached, so there always is one.
+    """
+    rows, steps = stores.min_kw.shape
+    least, most = np.empty((rows, steps)), np.empty((rows, steps))
+    for row in range(rows):
+        low = high = stores.initial_kwh[row]
+        for step in range(steps):
+            low = drifted_kwh(stores, row, step, low) + stored_kwh(stores, row, stores.max_kw[row, step])
+            high = drifted_kwh(stores, row, step, high) + stored_kwh(stores, row, stores.min_kw[row, step])
+            floor, ceiling = stores.floor_kwh[row, step], stores.ceiling_kwh[row, step]
+            low, high = min(max(floor, low), high), max(min(ceiling, high), low)
+            least[row, step], most[row, step] = low, high
+        for step in range(steps - 1, 0, -1):
+            retention, inflow = stores.retention[row, step], stores.inflow_kwh[row, step]
+            # A store that forgets its past (a car arriving) asks nothing of the step before.
+            if retention > 0:
+                low = least[row, step] - inflow - stored_kwh(stores, row, stores.min_kw[row, step])
+                high = most[row, step] - inflow - stored_kwh(stores, row, stores.max_kw[row, step])
+                floor, ceiling = least[row, step - 1], most[row, step - 1]
+                least[row, step - 1] = min(max(floor, low / retention), ceiling)
+                most[row, step - 1] = max(min(ceiling, high / retention), least[row, step - 1])
+    return least, most
+
+
+def follow(stores: Stores, set_points_kw: Floats) -> Trajectory:
+    """What the devices do with these set-points.
+
+    A device obeys until that would break a bound, now or later: a car then charges so as to leave on target,
+    and a thermostat heats. With no set-point (NaN) it does only that.
+    """
+    return Trajectory(*_follow(stores, *corridor(stores), np.nan_to_num(set_points_kw.astype(np.float64))))
+
+
+@njit(cache=True)
+def _follow(stores: Stores, least: Floats, most: Floats, wanted_kw: Floats) -> tuple[Floats, Floats]:
+    power, energy = np.empty_like(least), np.empty_like(least)
+    for row in range(least.shape[0]):
+        now = stores.initial_kwh[row]
+        for step in range(least.shape[1]):
+            now = drifted_kwh(stores, row, step, now)
+            safe_kw = max(wanted_kw[row, step], power_storing(stores, row, most[row, step] - now))
+            safe_kw = min(safe_kw, power_storing(stores, row, least[row, step] - now))
+            power[row, step] = min(max(safe_kw, stores.min_kw[row, step]), stores.max_kw[row, step])
+            now += stored_kwh(stores, row, power[row, step])
+            energy[row, step] = now
+    return power, energy
