@@ -1,0 +1,79 @@
+"""The AC power flow of a radial feeder, for many cases at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, Feeder, Tree
+from domain.grid.sweeps import ACTIVE, CURRENT, differentiate, flat_start, measure, settle
+from domain.records import Floats
+
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A case whose voltage collapses has no solution, and is NaN throughout."""
+
+    feeder: Feeder
+    state: Floats  # [case, quantity, bus]; see sweeps.py
+    levels: Floats  # [case, kind, bus]; comparable with the feeder's limits
+
+    @property
+    def voltage_pu(self) -> Floats:
+        return self.levels[:, OVERVOLTAGE]
+
+    @property
+    def loading(self) -> Floats:
+        """Current over rating for the line that feeds each bus; 0 where it has no rating."""
+        return self.levels[:, OVERLOAD]
+
+    @property
+    def losses_kw(self) -> Floats:
+        return self.state[:, CURRENT] @ self.feeder.resistance
+
+    @property
+    def export_kw(self) -> Floats:
+        """Through the source."""
+        return self.state[:, ACTIVE, 0]
+
+    def excess(self, limits: Floats) -> Floats:
+        """[case, kind, bus]: positive where a limit is broken, and infinite in a collapse."""
+        excess = self.levels - limits
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    def worst_excess(self, limits: Floats) -> Floats:
+        worst = (self.levels - limits).max(axis=(1, 2))
+        return np.where(np.isnan(worst), np.inf, worst)
+
+    def adjoint(self, case: int, constraint: int) -> Floats:
+        """[quantity, bus]. Rows ACTIVE and REACTIVE say how one level moves with each bus's kW and kvar."""
+        adjoint = np.empty_like(self.state[case])
+        differentiate(self.feeder.tree, self.state[case], int(constraint), adjoint, _TOLERANCE)
+        return adjoint
+
+
+def power_flow(feeder: Feeder, power_kw: Floats, reactive_kvar: Floats | float = 0.0) -> Flow:
+    """Injections are [case, bus] or [bus], on top of the feeder's fixed ones."""
+    cases = np.atleast_2d(power_kw).shape[0]
+    shape = (cases, len(feeder))
+    state, levels = np.empty((cases, 4, len(feeder))), np.empty((cases, 3, len(feeder)))
+    _solve_cases(feeder.tree, dense(power_kw, shape), dense(reactive_kvar, shape), state, levels)
+    return Flow(feeder, state, levels)
+
+
+def dense(values: Floats | float, shape: tuple[int, ...]) -> Floats:
+    """A fresh array of the one kind that the kernels are compiled for."""
+    array = np.empty(shape)
+    array[...] = values
+    return array
+
+
+@njit(cache=True)
+def _solve_cases(tree: Tree, power_kw: Floats, reactive_kvar: Floats, state: Floats, levels: Floats) -> None:
+    for case in range(len(power_kw)):
+        flat_start(tree, state[case])
+        if not settle(tree, power_kw[case], reactive_kvar[case], state[case], _TOLERANCE):
+            state[case].fill(np.nan)
+        measure(tree, state[case], levels[case])
