@@ -1,21 +1,14 @@
 """Frozen, validated records whose fields may be NumPy arrays."""
 
-from typing import Annotated, Any, Protocol, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
-# Smaller arrays are written into the record's JSON, where a reader sees them without a look-up.
+# Small arrays go into the record's JSON, where a reader sees them without a look-up. Larger ones are
+# exchanged for their hash with the store that is passed as pydantic's context.
 LARGEST_INLINE_ARRAY = 16
-
-
-class ArrayStore(Protocol):
-    """Pydantic's context when a record is stored or loaded: keeps large arrays under their hash."""
-
-    def put(self, array: NDArray[Any]) -> str: ...
-
-    def get(self, digest: str) -> NDArray[Any]: ...
 
 
 def _validate(dtype: DTypeLike, value: Any, info: ValidationInfo) -> NDArray[Any]:
