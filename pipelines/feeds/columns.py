@@ -46,6 +46,11 @@ class Table:
         """The named columns, in snake case."""
         return tuple(snake_case(label) for label in self.labels if column_key(label))
 
+    @property
+    def place(self) -> str:
+        """What a row's number follows in a message."""
+        return f"{self.name}, {self.row_word}"
+
     def has(self, *columns: str) -> bool:
         return all(self._positions(column) for column in columns)
 
@@ -59,9 +64,7 @@ class Table:
     def error(self, row: int | np.integer | None, cause: str) -> InputError:
         """An error at a row, or at the header for None."""
         line = self.header_line if row is None else self.lines[row]
-        return InputError(
-            f"{self.name}, {self.row_word} {line}: {cause}" if line else f"{self.name}: {cause}"
-        )
+        return InputError(f"{self.place} {line}: {cause}" if line else f"{self.name}: {cause}")
 
     def refuse(self, rows: NDArray[np.bool_], cause: str) -> None:
         """Raise at the first of these rows, if there is one."""
@@ -83,6 +86,11 @@ class Table:
         if any(not self._cells[other].equals(self._cells[position]) for other in others):
             raise self.error(None, f"two columns are named {column!r}")
         return pc.utf8_trim_whitespace(self._cells[position])
+
+    def first_text(self, column: str) -> str:
+        """The first cell near the top that is not empty, for telling what a column holds."""
+        head = self._cells[self._positions(column)[0]].slice(0, 200).to_pylist()
+        return next((text.strip() for text in head if text.strip()), "")
 
     def label(self, column: str) -> str:
         """The column's name as the file writes it."""

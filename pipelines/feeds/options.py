@@ -41,6 +41,7 @@ class DataOptions(TableOptions):
     resolution_minutes: int | None = Field(default=None, gt=0, le=1440)
     duplicates: Literal["first", "last"] | None = None
     profile: str | None = None
+    installed_pv_kw: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     home: str | None = None
 
     @field_validator("timezone")

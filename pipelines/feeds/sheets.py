@@ -81,9 +81,7 @@ class Sheet:
         ]
         for row, cells in enumerate(rows):
             if len(cells) < usual:
-                raise self.error(
-                    row, f"{len(cells)} cells where other rows have {usual}; is the row cut off?"
-                )
+                raise self.error(row, f"only {len(cells)} of the {usual} cells in other rows; is it cut off?")
             if any(cells[width:]):
                 cause = (
                     f"{len(cells)} cells under a header of {width}; quote cells that hold {self.delimiter!r}"

@@ -1,0 +1,137 @@
+"""From what a file holds to the events of one portfolio."""
+
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from domain.assets.homes import Homes
+from domain.errors import InputError
+from domain.events import PUBLIC, Fact
+from domain.input_events import SeriesPublished
+from domain.intervals import Interval
+from domain.series import rows_of
+from pipelines.feeds.contents import Contents, Readings
+from pipelines.feeds.headers import suggestion
+from pipelines.feeds.zones import zone_key
+
+# A publication with a longer hole than this is recorded as two, so that the hole takes no space.
+_LONGEST_HOLE_SECONDS = 86_400
+
+
+def to_facts(
+    contents: Contents, zone: str, homes: Mapping[str, Homes], window: Interval | None, currency: str = ""
+) -> list[Fact[Any]]:
+    """One event for each feed, party and publication time, in the order they became known.
+
+    A publication that overlaps `window` is given whole, so an event is the same whatever the window.
+    """
+    for note in contents.notes:
+        if note.blocking:
+            raise InputError(note.text)
+    facts: list[Fact[Any]] = []
+    for readings in _in_zone(contents, zone):
+        _check_currency(readings, currency)
+        for party, own in _by_party(readings, homes):
+            facts += _publications(own, party, window)
+    for document in contents.documents:
+        recorded = document.facts(homes) if document.facts else ()
+        facts += [fact for fact in recorded if window is None or fact.interval.overlaps(window)]
+    return sorted(facts, key=lambda fact: fact.known_at)
+
+
+def _in_zone(contents: Contents, zone: str) -> list[Readings]:
+    feeds = [readings for readings in contents.series if readings.feed]
+    zones = sorted({str(name) for readings in feeds for name in np.unique(readings.zone)})
+    ours = [name for name in zones if not name or not zone or zone_key(name) == zone_key(zone)]
+    if zones and not ours:
+        raise InputError(f"{contents.name}: holds {', '.join(zones)}, but the portfolio's zone is {zone}")
+    narrowed = [readings.take(np.isin(readings.zone, ours)) for readings in feeds]
+    return [readings for readings in narrowed if len(readings)]
+
+
+def _check_currency(readings: Readings, currency: str) -> None:
+    for name, unit in zip(readings.names, readings.units, strict=True):
+        if currency and unit.endswith("/MWh") and unit not in ("/MWh", f"{currency}/MWh"):
+            raise readings.error(0, f"{name} is in {unit}, but the portfolio trades in {currency}")
+
+
+def _by_party(readings: Readings, homes: Mapping[str, Homes]) -> Iterator[tuple[str, Readings]]:
+    if not readings.subject[0]:
+        yield PUBLIC, readings
+        return
+    of_profiles = readings.feed.startswith("profiles")
+    subjects, subject_of_row = np.unique(readings.subject, return_inverse=True)
+    names = {party: own.profile if of_profiles else own.home for party, own in homes.items()}
+    owned = {party: (rows_of(subjects, own) >= 0)[subject_of_row] for party, own in names.items()}
+    known = np.logical_or.reduce([np.zeros(len(readings), np.bool_), *owned.values()])
+    # A library of profiles may hold more than these homes use.
+    if not (known.any() if of_profiles else known.all()):
+        row = known.argmin()
+        name = str(readings.subject[row])
+        hint = suggestion(name, {str(name) for own in names.values() for name in own[:10_000] if name})
+        what = "profile" if of_profiles else "home"
+        raise readings.error(row, f"the homes file has no {what} {name!r}{hint}")
+    for party, rows in owned.items():
+        if rows.any():
+            yield party, readings.take(rows)
+
+
+def _publications(readings: Readings, party: str, window: Interval | None) -> Iterator[Fact[SeriesPublished]]:
+    readings, opens = _sorted_into_publications(readings)
+    if window is not None:
+        readings, opens = _overlapping(readings, opens, window)
+    if not len(readings):
+        return
+    first, last = _bounds(opens)
+    subjects, subject = np.unique(readings.subject, return_inverse=True)
+    subjects.flags.writeable = False
+    publication = np.cumsum(opens) - 1
+    step = (readings.start - readings.start[first][publication]).astype(np.int64) // (60 * readings.minutes)
+    # All publications side by side on one axis of steps, so that they are filled in one go.
+    edges = np.concatenate([[0], np.cumsum(step[last] + 1)])
+    values = np.full((len(readings.names), len(subjects), edges[-1]), np.nan)
+    values[:, subject, edges[publication] + step] = readings.values.T
+    times = (
+        _moments(column) for column in (readings.start[first], readings.end[last], readings.known_at[first])
+    )
+    for index, (start, end, known_at) in enumerate(zip(*times, strict=True)):
+        event = SeriesPublished(
+            feed=readings.feed,
+            names=readings.names,
+            subjects=subjects,
+            step_minutes=int(readings.minutes[first[index]]),
+            values=values[:, :, edges[index] : edges[index + 1]],
+        )
+        yield Fact(event, Interval(start, end), known_at, party)
+
+
+def _sorted_into_publications(readings: Readings) -> tuple[Readings, NDArray[np.bool_]]:
+    """The rows in order, and which of them open a publication. Finer steps come later, so they prevail."""
+    start = readings.start.astype(np.int64)
+    keys = [start % (60 * readings.minutes), -readings.minutes, readings.known_at.astype(np.int64)]
+    order = np.lexsort([start, *keys])
+    changes = [np.diff(key[order]) != 0 for key in keys]
+    opens = np.logical_or.reduce([np.diff(start[order]) > _LONGEST_HOLE_SECONDS, *changes])
+    return readings.take(order), np.concatenate([[True], opens])
+
+
+def _overlapping(
+    readings: Readings, opens: NDArray[np.bool_], window: Interval
+) -> tuple[Readings, NDArray[np.bool_]]:
+    first, last = _bounds(opens)
+    starts_before = readings.start[first].astype(np.int64) < window.end.timestamp()
+    ends_after = readings.end[last].astype(np.int64) > window.start.timestamp()
+    rows = np.repeat(starts_before & ends_after, last - first + 1)
+    return readings.take(rows), opens[rows]
+
+
+def _bounds(opens: NDArray[np.bool_]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    first = np.flatnonzero(opens)
+    return first, np.append(first[1:], len(opens)) - 1
+
+
+def _moments(times: NDArray[np.datetime64]) -> list[datetime]:
+    return [datetime.fromtimestamp(seconds, UTC) for seconds in times.astype(np.int64).tolist()]
