@@ -28,25 +28,25 @@ def read_dispatch(table: Table, options: DataOptions, _: tzinfo | None) -> Itera
     if table.report.startswith("TREGION"):
         # These half-hour means come with the dispatch prices that they are made from.
         return
-    table = _pricing_run(table)
+    table = pricing_run(table)
     if table.has("PERIODTYPE"):
         table = table.where(np.strings.upper(table.texts("PERIODTYPE", "")) != "PD")
-    end = _interval_ends(table, "SETTLEMENTDATE", options, 5)
+    end = interval_ends(table, "SETTLEMENTDATE", options, 5)
     # A price is made in the first seconds of its five minutes, so a bid for them can never have seen it.
     dispatched = end - 5 * MINUTE
-    changed = _times(table, "LASTCHANGED", options, optional=True)
+    changed = market_times(table, "LASTCHANGED", options, optional=True)
     known_at = np.where(np.isnat(changed), dispatched + MINUTE, np.maximum(changed, dispatched + _SECOND))
     yield _prices(table, "nem_dispatch", end, _price_minutes(table, end), known_at)
 
 
 def read_predispatch(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
-    table = _pricing_run(table)
+    table = pricing_run(table)
     # The legacy report has times where the current one numbers its runs and periods.
     legacy = table.has("PERIODID") and not table.has("DATETIME")
-    end = _interval_ends(table, "PERIODID" if legacy else "DATETIME", options, 30)
-    changed = _times(table, "LASTCHANGED", options, optional=True)
+    end = interval_ends(table, "PERIODID" if legacy else "DATETIME", options, 30)
+    changed = market_times(table, "LASTCHANGED", options, optional=True)
     if legacy:
-        run_end = _times(table, "PREDISPATCHSEQNO", options)
+        run_end = market_times(table, "PREDISPATCHSEQNO", options)
     elif table.has("PREDISPATCHSEQNO") or np.isnat(changed).any():
         run_end = _first_period_end(table)
     else:
@@ -55,10 +55,10 @@ def read_predispatch(table: Table, options: DataOptions, _: tzinfo | None) -> It
 
 
 def read_p5min(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
-    table = _pricing_run(table)
-    end = _interval_ends(table, "INTERVAL_DATETIME", options, 5)
-    run_end = _times(table, "RUN_DATETIME", options)
-    known_at = _published(run_end, _times(table, "LASTCHANGED", options, optional=True), 4 * MINUTE)
+    table = pricing_run(table)
+    end = interval_ends(table, "INTERVAL_DATETIME", options, 5)
+    run_end = market_times(table, "RUN_DATETIME", options)
+    known_at = _published(run_end, market_times(table, "LASTCHANGED", options, optional=True), 4 * MINUTE)
     if (end - run_end > 120 * MINUTE).any():
         yield Note(
             "These forecasts reach further than P5MIN's, as the seven-day outlook does; no run reads them."
@@ -68,19 +68,19 @@ def read_p5min(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator
         yield _prices(table, "nem_p5min", end, 5, known_at)
 
 
-def _pricing_run(table: Table) -> Table:
+def pricing_run(table: Table) -> Table:
     """During an intervention, run 1 moves plant and run 0 sets the price."""
     return table.where(table.integers("INTERVENTION", 0, minimum=0, maximum=1) == 0)
 
 
-def _times(table: Table, column: str, options: DataOptions, optional: bool = False) -> Times:
+def market_times(table: Table, column: str, options: DataOptions, optional: bool = False) -> Times:
     return table.times(
         column, ZoneInfo(options.timezone) if options.timezone else MARKET_TIME, optional=optional
     )
 
 
-def _interval_ends(table: Table, column: str, options: DataOptions, minutes: int) -> Times:
-    end = _times(table, column, options)
+def interval_ends(table: Table, column: str, options: DataOptions, minutes: int) -> Times:
+    end = market_times(table, column, options)
     table.refuse(~_on_grid(end, minutes), f"{column} is not the end of a {minutes}-minute interval")
     return end
 

@@ -1,8 +1,8 @@
 """The formats of data files, recognised by content. The first that fits reads the file.
 
-A reader is imported when first needed. It is called as `read(table, options, timezone)`, or with a SourceFile
-in place of the Table, and returns an iterable of Readings, Documents and Notes. `timezone` is for times that
-have no offset: the file's own setting, else the market's, else None.
+A reader is `module:function` in this package, imported when first needed. It is called as
+`read(table, options, timezone)`, or with a SourceFile in place of the Table, and gives Readings, Documents
+and Notes. `timezone` is for times that have no offset: the file's setting, else the market's, else None.
 """
 
 from typing import NamedTuple
@@ -16,40 +16,52 @@ class FileFormat(NamedTuple):
 
 class TableFormat(NamedTuple):
     name: str
-    # Each must match the whole of some column's name, taken in lower case with only its letters and digits.
-    columns: tuple[str, ...]
+    # Patterns, parted by spaces. Each must match some column's name in lower case, letters and digits only.
+    columns: str
     reader: str
 
 
-FILE_FORMATS = (
-    FileFormat("ENTSO-E XML", r"\A\s*<[\s\S]*_MarketDocument\b", "pipelines.feeds.entsoe_xml:read_document"),
-)
+FILE_FORMATS = (FileFormat("ENTSO-E XML", r"\A\s*<[\s\S]*_MarketDocument\b", "entsoe_xml:read_document"),)
 
 TABLE_FORMATS = (
-    TableFormat(
-        "AEMO P5MIN",
-        ("rundatetime", "intervaldatetime", "regionid", "rrp"),
-        "pipelines.feeds.aemo:read_p5min",
-    ),
+    TableFormat("AEMO P5MIN", "rundatetime intervaldatetime regionid rrp", "aemo:read_p5min"),
     TableFormat(
         "AEMO pre-dispatch",
-        ("predispatchseqno|datetime", "predispatchseqno|lastchanged", "regionid", "rrp"),
-        "pipelines.feeds.aemo:read_predispatch",
+        "predispatchseqno|datetime predispatchseqno|lastchanged regionid rrp",
+        "aemo:read_predispatch",
+    ),
+    TableFormat("AEMO prices", "settlementdate region(id)? rrp", "aemo:read_dispatch"),
+    TableFormat("AEMO band prices", "settlementdate duid bidtype priceband1", "aemo_bids:read_band_prices"),
+    TableFormat(
+        "AEMO band volumes", "intervaldatetime duid bidtype bandavail1", "aemo_bids:read_band_volumes"
+    ),
+    TableFormat("AEMO unit states", "settlementdate duid initialmw rampuprate", "aemo_bids:read_unit_states"),
+    TableFormat(
+        "AEMO region totals",
+        "settlementdate regionid totaldemand raise6seclocaldispatch",
+        "aemo_bids:read_region_totals",
     ),
     TableFormat(
-        "AEMO prices", ("settlementdate", "region(id)?", "rrp"), "pipelines.feeds.aemo:read_dispatch"
+        "AEMO unit details",
+        "duid dispatchtype regionid transmissionlossfactor",
+        "aemo_bids:read_unit_details",
     ),
+    TableFormat(
+        "AEMO interconnectors",
+        "interconnectorid regionfrom regionto importlimit exportlimit",
+        "aemo_bids:read_interconnectors",
+    ),
+    TableFormat("redispatch bids", "bid participant bus changemw", "redispatch_series:read_timed_bids"),
+    TableFormat("bus injections", "bus injectionmw", "redispatch_series:read_injections"),
+    TableFormat("line flows", "line flowmw", "redispatch_series:read_flows"),
+    TableFormat("redispatch deliveries", "participant bid deliveredmw", "redispatch_series:read_deliveries"),
     TableFormat(
         "ENTSO-E web export",
-        ("(mtu|isp|.*period|timeinterval)(utc|[cew]et([cew]est)?)", ".*(dayahead|imbalance)price.*"),
-        "pipelines.feeds.entsoe_web:read_export",
+        "(mtu|isp|.*period|timeinterval)(utc|[cew]et([cew]est)?) .*(dayahead|imbalance)price.*",
+        "entsoe_web:read_export",
     ),
     TableFormat(
-        "Elia imbalance prices",
-        ("datetime", "resolutioncode", "(positive)?imbalanceprice"),
-        "pipelines.feeds.elia:read_imbalance",
+        "Elia imbalance prices", "datetime resolutioncode (positive)?imbalanceprice", "elia:read_imbalance"
     ),
-    TableFormat(
-        "homes", ("home", "aggregator", "batterykwh?|pvkw|profile"), "pipelines.feeds.homes:describe_homes"
-    ),
+    TableFormat("homes", "home aggregator batterykwh?|pvkw|profile", "homes:describe_homes"),
 )

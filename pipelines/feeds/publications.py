@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from domain.assets.homes import Homes
 from domain.errors import InputError
-from domain.events import PUBLIC, Fact
+from domain.events import OPERATOR, PUBLIC, Fact
 from domain.input_events import SeriesPublished
 from domain.intervals import Interval
 from domain.series import rows_of
@@ -19,6 +19,8 @@ from pipelines.feeds.zones import zone_key
 
 # A publication with a longer hole than this is recorded as two, so that the hole takes no space.
 _LONGEST_HOLE_SECONDS = 86_400
+# Their subjects are buses, lines and bids, not homes.
+_OPERATOR_FEEDS = ("injection_mw", "flow_mw", "delivered_mw")
 
 
 def to_facts(
@@ -59,8 +61,8 @@ def _check_currency(readings: Readings, currency: str) -> None:
 
 
 def _by_party(readings: Readings, homes: Mapping[str, Homes]) -> Iterator[tuple[str, Readings]]:
-    if not readings.subject[0]:
-        yield PUBLIC, readings
+    if readings.feed in _OPERATOR_FEEDS or not readings.subject[0]:
+        yield OPERATOR if readings.feed in _OPERATOR_FEEDS else PUBLIC, readings
         return
     of_profiles = readings.feed.startswith("profiles")
     subjects, subject_of_row = np.unique(readings.subject, return_inverse=True)

@@ -64,7 +64,7 @@ def _read_file(source: SourceFile, options: DataOptions, timezone: tzinfo | None
     head = _head(source)
     for name, pattern, reader in FILE_FORMATS:
         if re.search(pattern, head):
-            yield name, resolve_name(reader)(source, options, timezone)
+            yield name, resolve_name(f"{__package__}.{reader}")(source, options, timezone)
             return
     if head.lstrip().startswith(("<", "{")):
         raise InputError(f"{source.name}, line 1: not a table, nor a document of a known kind")
@@ -92,8 +92,8 @@ def _read_table(table: Table, options: DataOptions, timezone: tzinfo | None) -> 
         return "table", read_mapped(table, options, timezone)
     keys = [column_key(label) for label in table.labels]
     for name, columns, reader in TABLE_FORMATS:
-        if all(any(re.fullmatch(column, key) for key in keys) for column in columns):
-            return name, resolve_name(reader)(table, options, timezone)
+        if all(any(re.fullmatch(column, key) for key in keys) for column in columns.split()):
+            return name, resolve_name(f"{__package__}.{reader}")(table, options, timezone)
     if table.report or table.has("SETTLEMENTDATE", "DUID") or table.has("SETTLEMENTDATE", "REGIONID"):
         return "AEMO report", [
             Document("AEMO table that no run reads", {"table": table.report, "rows": len(table)})
