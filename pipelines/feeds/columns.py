@@ -17,6 +17,7 @@ from pipelines.feeds.numbers import CellError, decimal_mark, parse_numbers
 from pipelines.feeds.options import DecimalMark, TableOptions
 from pipelines.feeds.stamps import Stamps, Times, parse_stamps, to_utc
 
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "address", "")
 _YES, _NO = ("true", "yes", "y", "1", "1.0"), ("false", "no", "n", "0", "0.0")
 
 
@@ -60,6 +61,15 @@ class Table:
                 found = ", ".join(label[:40] for label in self.labels[:20] if label)
                 hint = suggestion(column, self.labels).replace("did you mean", "is it")
                 raise self.error(None, f"no column {column!r}" + (hint or f"; the header has {found}"))
+
+    def refuse_unknown(self, known: Sequence[str], prefixes: Sequence[str] = ()) -> None:
+        """For a table with optional columns, where a misspelt one would silently take its default."""
+        keys = {*map(column_key, known), *_REMARKS}
+        starts = (*map(column_key, prefixes), "unnamed")
+        for label in self.labels:
+            if column_key(label) not in keys and not column_key(label).startswith(starts):
+                hint = suggestion(label, known) or f"; the columns are {', '.join(known)} and notes"
+                raise self.error(None, f"unknown column {label!r}{hint}")
 
     def error(self, row: int | np.integer | None, cause: str) -> InputError:
         """An error at a row, or at the header for None."""

@@ -21,7 +21,10 @@ class TableFormat(NamedTuple):
     reader: str
 
 
-FILE_FORMATS = (FileFormat("ENTSO-E XML", r"\A\s*<[\s\S]*_MarketDocument\b", "entsoe_xml:read_document"),)
+FILE_FORMATS = (
+    FileFormat("MATPOWER case", r"(?m)^[ \t]*(function +mpc\b|mpc\.\w+ *=)", "case_summary:describe_case"),
+    FileFormat("ENTSO-E XML", r"\A\s*<[\s\S]*_MarketDocument\b", "entsoe_xml:read_document"),
+)
 
 TABLE_FORMATS = (
     TableFormat("AEMO P5MIN", "rundatetime intervaldatetime regionid rrp", "aemo:read_p5min"),
@@ -64,4 +67,9 @@ TABLE_FORMATS = (
         "Elia imbalance prices", "datetime resolutioncode (positive)?imbalanceprice", "elia:read_imbalance"
     ),
     TableFormat("homes", "home aggregator batterykwh?|pvkw|profile", "homes:describe_homes"),
+    TableFormat(
+        "operating envelopes",
+        "home|bus (export|import)limitkw|opmod(exp|imp)limw",
+        "envelopes:read_envelopes",
+    ),
 )

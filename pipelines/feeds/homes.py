@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from domain.assets.homes import Homes
+from domain.records import Texts
 from pipelines.feeds.contents import Document, Note, Part
-from pipelines.feeds.headers import column_key, suggestion
 from pipelines.feeds.options import DataOptions
 from pipelines.feeds.source import SourceFile
 from pipelines.feeds.table import Table, read_table
 
 REQUIRED = ("home", "aggregator")
-# Columns that the readers of other assets take from the same file, and columns for people only.
-_OTHER_PREFIXES = ("ev", "heatpump", "building", "comfort")
-_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "address")
+# Columns that the readers of other assets take from the same file.
+_OTHER_PREFIXES = ("ev_", "heat_pump_", "building_", "comfort_")
 _SCALED = (
     "pv_kw",
     "battery_kw",
@@ -48,21 +47,16 @@ def describe_homes(table: Table, options: DataOptions, _: tzinfo | None) -> Iter
 
 
 def _by_aggregator(table: Table) -> dict[str, Homes]:
-    _refuse_unknown_columns(table)
+    table.refuse_unknown(["aggregator", *Homes.model_fields], _OTHER_PREFIXES)
     aggregators = table.texts("aggregator")
     table.refuse(np.strings.startswith(aggregators, "@"), "an aggregator's name cannot start with @")
     homes = Homes(**_names(table), **_ratings(table))
     return {str(name): homes.select(aggregators == name) for name in np.unique(aggregators)}
 
 
-def _refuse_unknown_columns(table: Table) -> None:
-    known = ["aggregator", *Homes.model_fields]
-    keys = {*map(column_key, known), *_REMARKS, ""}
-    for label in table.labels:
-        key = column_key(label)
-        if key not in keys and not key.startswith(_OTHER_PREFIXES) and not key.startswith("unnamed"):
-            hint = suggestion(label, known) or f"; the columns are {', '.join(known)} and notes"
-            raise table.error(None, f"unknown column {label!r}{hint}")
+def bus_labels(texts: Texts) -> Texts:
+    """pandas writes a column of whole numbers with gaps as 16.0, and a case file calls that bus 16."""
+    return np.array([re.sub(r"^(\d+)[.,]0*$", r"\1", text) for text in texts], np.str_)
 
 
 def _names(table: Table) -> dict[str, Any]:
@@ -71,11 +65,9 @@ def _names(table: Table) -> dict[str, Any]:
     if (repeats := np.flatnonzero(first[index] != np.arange(len(home)))).size:
         row = repeats[0]
         raise table.error(row, f"home {str(home[row])!r} is already on line {table.lines[first[index[row]]]}")
-    # pandas writes a column of whole numbers with gaps as 16.0, and the case file calls that bus 16.
-    bus = np.array([re.sub(r"^(\d+)[.,]0*$", r"\1", name) for name in table.texts("bus", "")])
     return {
         "home": home,
-        "bus": bus,
+        "bus": bus_labels(table.texts("bus", "")),
         "feeder": table.texts("feeder", ""),
         "profile": table.texts("profile", ""),
     }
