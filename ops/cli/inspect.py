@@ -1,12 +1,12 @@
-"""`flexledger inspect`."""
+"""`inspect`."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from domain.errors import InputError
+from ops.cli.console import AsJson, print_json, print_table, say
 
 if TYPE_CHECKING:
     from pipelines.feeds.options import DataOptions
@@ -22,7 +22,7 @@ def inspect(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SETTING_HELP)
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Show how a file is understood. Stores nothing."""
     from pipelines.feeds.reader import read_data
@@ -31,7 +31,7 @@ def inspect(
 
     summary = summarise(read_data(read_source(file), _options(settings or []), None))
     if as_json:
-        typer.echo(json.dumps(summary))
+        print_json(summary)
     else:
         _show(summary)
 
@@ -63,46 +63,29 @@ def _options(settings: list[str]) -> "DataOptions":
 
 
 def _show(summary: dict[str, Any]) -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
-
-    console = Console(markup=False, highlight=False, emoji=False)
-    console.print(_printable(f"{summary['file']}: {summary['format']}"), style="bold")
+    say(f"{summary['file']}: {summary['format']}")
     if series := summary["series"]:
-        words = (Column(title, overflow="fold") for title in ("Series", "Zone", "Unit"))
-        figures = (
-            Column(title, justify="right", no_wrap=True) for title in ("Minutes", "Points", "Gaps", "Mean")
-        )
-        table = Table(*words, *figures, box=None, pad_edge=False)
-        for entry in series:
-            table.add_row(
-                *(_printable(entry[key] or "-") for key in ("name", "zone", "unit")),
-                *(f"{entry[key]:,}" for key in ("resolution_minutes", "points", "gaps")),
-                f"{entry['mean']:,.4f}",
-            )
-        console.print(table)
-        console.print(_coverage(series))
-    for document in summary["documents"][:20]:
-        details = ", ".join(
+        headers = ("Series", "Zone", "Unit", "Feed", "From", "To", "Minutes", "Points", "Gaps", "Mean")
+        print_table(headers, map(_row, series), text_columns=6)
+    for document in summary["documents"]:
+        details = (
             f"{key} {_plain(value)}" for key, value in document.items() if key != "kind" and value != ""
         )
-        console.print(_printable(f"{document['kind']}: {details}"))
+        say(f"{document['kind']}: {', '.join(details)}")
     for note in summary["notes"]:
-        console.print(_printable(f"Note: {note}"), style="yellow")
+        say(f"Note: {note}")
 
 
-def _coverage(series: list[dict[str, Any]]) -> str:
-    start, end = min(entry["start"] for entry in series), max(entry["end"] for entry in series)
-    feeds = ", ".join(dict.fromkeys(entry["feed"] for entry in series if entry["feed"]))
-    return f"From {start} to {end}." + (f" Ingested as {feeds}." if feeds else "")
+def _row(entry: dict[str, Any]) -> list[str]:
+    return [
+        *(entry[key] or "-" for key in ("name", "zone", "unit", "feed")),
+        *(entry[key].replace(":00Z", "Z") for key in ("start", "end")),
+        *(f"{entry[key]:,}" for key in ("resolution_minutes", "points", "gaps")),
+        f"{entry['mean']:,.4f}",
+    ]
 
 
 def _plain(value: Any) -> str:
     if isinstance(value, list):
         return " ".join(map(str, value))
     return f"{value:,.6g}" if isinstance(value, float) else str(value)
-
-
-def _printable(text: str) -> str:
-    """A file's text must not steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)

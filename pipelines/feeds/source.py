@@ -41,16 +41,6 @@ def read_source(path: Path) -> SourceFile:
         raise InputError(f"{path}: {error.strerror}") from error
 
 
-def read_sources(path: Path) -> Iterator[SourceFile]:
-    """A file, or each file in a directory by name, leaving out hidden ones and spreadsheets' lock files."""
-    if not path.is_dir():
-        yield read_source(path)
-        return
-    for entry in sorted(path.iterdir()):
-        if entry.is_file() and not entry.name.startswith((".", "~$")):
-            yield read_source(entry)
-
-
 def unpack(source: SourceFile) -> Iterator[SourceFile]:
     """The files inside gzip and zip archives, one at a time. Any other file, a workbook too, is itself."""
     return _Unpacker(source).files(source, depth=0)

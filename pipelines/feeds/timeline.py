@@ -17,6 +17,7 @@ from pipelines.feeds.periods import (
     is_range,
     on_the_minute,
     read_ranges,
+    series_numbers,
     timezone_in_label,
 )
 from pipelines.feeds.stamps import Stamps, Times, parse_stamps, to_utc
@@ -62,14 +63,10 @@ class Timeline:
         self.table.refuse(np.isnat(stamps.clock), f"{column or 'the time'} has no value")
         marks_end = (self.options.stamps or ("end" if "interval_end" in self.roles else "start")) == "end"
         zone = self._zone(column, stamps.in_utc.all())
-        # An end is read on the clock that ran during its interval, so 02:00 is an end even when skipped.
-        nudge = MINUTE * int(marks_end)
-        clock = on_the_minute(self.table, stamps.clock) - nudge
-        times = to_utc(Stamps(clock, stamps.in_utc), zone, series) + nudge
-        if marks_end:
-            times = np.where(np.isnat(times), to_utc(stamps, zone, series), times)
+        stamps = Stamps(on_the_minute(self.table, stamps.clock), stamps.in_utc)
+        times = _ends_in_utc(stamps, zone, series) if marks_end else to_utc(stamps, zone, series)
         minutes = self._minutes(times, series, marks_end)
-        return Periods(times - minutes * nudge, minutes)
+        return Periods(times - minutes * MINUTE if marks_end else times, minutes)
 
     def _minutes(self, times: Times, series: NDArray[np.int64], marks_end: bool) -> NDArray[np.int64]:
         minutes = np.full(len(times), self.options.resolution_minutes or 1)
@@ -114,3 +111,14 @@ class Timeline:
             )
         elif rows.any():
             self.notes.append(Note(f"{rows.sum()} rows in the hour that the clocks skip are left out."))
+
+
+def _ends_in_utc(stamps: Stamps, zone: tzinfo, series: NDArray[np.int64]) -> Times:
+    """An end at the instant the clocks change is written on the old clock by some, on the new by others."""
+    on_old_clock = to_utc(Stamps(stamps.clock - MINUTE, stamps.in_utc), zone, series) + MINUTE
+    on_new_clock = to_utc(stamps, zone, series)
+
+    def intervals(times: Times) -> int:
+        return len(np.unique(series_numbers(series, times)[~np.isnat(times)]))
+
+    return max(on_old_clock, on_new_clock, key=intervals)

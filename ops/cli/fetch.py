@@ -1,0 +1,55 @@
+"""`fetch`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from domain.errors import Failure, InputError
+from domain.intervals import Interval
+from ops.cli.console import AsJson, Overrides, PortfolioPath, parse_period, print_json, say
+
+_SOURCE_OF_MARKET = {"nem": "nemweb", "europe": "entsoe"}
+
+
+def fetch(
+    portfolio: PortfolioPath,
+    start: Annotated[str, typer.Option("--from", metavar="TIME")],
+    end: Annotated[str, typer.Option("--to", metavar="TIME", help="Not included.")],
+    into: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default `fetched`, beside the portfolio.")
+    ] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Download the market data that a backtest of this period needs. Run it again to resume."""
+    from pipelines.feeds.live.downloads import Downloads
+    from pipelines.feeds.live.settings import LiveFeed
+    from pipelines.portfolio_file import load_portfolio
+
+    file = load_portfolio(portfolio, overrides or ())
+    if file.portfolio.market not in _SOURCE_OF_MARKET:
+        raise InputError(f"{portfolio.name}: the {file.portfolio.market} market has no public data to fetch")
+    settings = file.settings(LiveFeed) or LiveFeed.model_validate(
+        {"source": _SOURCE_OF_MARKET[file.portfolio.market]}
+    )
+    period = parse_period(start, end, file.portfolio.timezone)
+    needed = Interval(period.start - file.market.history, period.end + file.market.lookahead)
+    directory = into or portfolio.parent / "fetched"
+    saved: list[str] = []
+    missing: list[str] = []
+    with Downloads(settings, file.portfolio.zone) as downloads:
+        for path in downloads.fetch(needed, directory, missing):
+            saved.append(str(path))
+            say(f"Saved {path}", error=True)
+    if not any(directory.iterdir()):
+        raise Failure("; ".join(missing))
+    if as_json:
+        print_json({"directory": str(directory), "files": saved, "missing": missing})
+        return
+    for gap in missing:
+        say(f"{gap}.")
+    say(f"{len(saved)} new files in {directory}.")
+    if not any(entry.path.resolve() == directory.resolve() for entry in file.data):
+        say(f'Add "{os.path.relpath(directory, portfolio.parent)}" to data in {portfolio.name} to use them.')
