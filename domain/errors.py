@@ -11,3 +11,7 @@ class NotReady(Exception):
 
 class UnsafeToDecide(Exception):
     """What is known is too stale or too thin to act on, so the run takes its fallback steps."""
+
+
+class Failure(Exception):
+    """A run or a check did not succeed, for a reason that the message gives in full."""

@@ -41,6 +41,10 @@ class FileIngested(Event):
     sha256: str
     content: Bytes
 
+    @property
+    def topic(self) -> str:
+        return self.name
+
     def describe(self) -> str:
         return f"The file {self.name} was read ({self.content.size:,} bytes, SHA-256 {self.sha256})."
 

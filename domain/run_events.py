@@ -49,3 +49,10 @@ class RunFailed(Event):
 
     def describe(self) -> str:
         return f"The {self.kind} run failed: {self.cause}"
+
+
+class BacktestStarted(Event):
+    """The fact's interval is the period under test."""
+
+    def describe(self) -> str:
+        return "A backtest of this period began."

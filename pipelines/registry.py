@@ -37,6 +37,9 @@ STRATEGIES = {
     },
 }
 
+# Tables that any portfolio may have, whatever its market.
+COMMON_SECTIONS = ("pipelines.feeds.live.settings:LiveFeed",)
+
 _supplied: dict[tuple[str, str], "Strategy"] = {}
 
 

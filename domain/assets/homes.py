@@ -61,6 +61,11 @@ class Homes(Record):
         pairs, node = np.unique(np.rec.fromarrays([self.feeder, self.bus]), return_inverse=True)
         return pairs["f0"], pairs["f1"], node
 
+    @cached_property
+    def profiles(self) -> tuple[Texts, NDArray[np.int64]]:
+        """The distinct profiles in sorted order, and the index of each home's."""
+        return np.unique(self.profile, return_inverse=True)
+
     def sum_by_node(self, values: NDArray[Any]) -> Floats:
         feeders, _, node = self.nodes
         return np.bincount(node, weights=values, minlength=len(feeders)).astype(np.float64)

@@ -37,7 +37,7 @@ def value_stored_energy(outlook: Outlook) -> EnergyValues:
     return EnergyValues(
         *_value_homes(
             outlook.step_hours,
-            outlook.energy_price_per_mwh - outlook.raise_price_per_mwh + outlook.lower_price_per_mwh,
+            outlook.net_price_per_mwh,
             outlook.raise_price_per_mwh,
             outlook.lower_price_per_mwh,
             outlook.sustain_hours,

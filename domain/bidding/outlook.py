@@ -29,6 +29,11 @@ class Outlook:
     offers_reserve: bool = True
 
     @cached_property
+    def net_price_per_mwh(self) -> Floats:
+        """What exporting more earns, given that it uses up raise and makes room for lower."""
+        return self.energy_price_per_mwh - self.raise_price_per_mwh + self.lower_price_per_mwh
+
+    @cached_property
     def highest_kw(self) -> Floats:
         """The export limit. Like the import limit, it is widened where a home at rest would break it."""
         return np.maximum(self.export_limit_kw, -self.load_kw)

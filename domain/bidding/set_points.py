@@ -20,11 +20,15 @@ class SetPoints(Record):
     lower_kw: Floats
 
 
-def split_award(homes: Homes, offers: Offers, award: Award, load_kw: Floats, pv_kw: Floats) -> SetPoints:
+def split_award(
+    homes: Homes, offers: Offers, award: Award, load_kw: Floats, pv_kw: Floats, committed_battery_kw: Floats
+) -> SetPoints:
     """Energy follows the merit order that built the bands; reserve is shared by the headroom that is left."""
     power_kw = offers.power_kw(_take_in_merit_order(homes, offers, award.energy_kw))
     output_kw = power_kw + load_kw
-    used_pv_kw = np.minimum(np.maximum(output_kw - offers.spilling_battery_kw, 0.0), pv_kw)
+    used_pv_kw = np.minimum(
+        np.maximum(output_kw - committed_battery_kw - offers.spilling_battery_kw, 0.0), pv_kw
+    )
     battery_kw = output_kw - used_pv_kw
     return SetPoints(
         battery_kw=np.where(np.abs(battery_kw) < _NOISE_KW, 0.0, battery_kw),

@@ -1,8 +1,10 @@
 """One line of `flexledger bench`."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -31,3 +33,9 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         timings.append(time.perf_counter() - started)
     return min(timings)
+
+
+def real_data(relative_path: str) -> Path | None:
+    """A path under FLEXLEDGER_BENCH_DATA. Without it a benchmark uses generated data, and says so."""
+    root = os.environ.get("FLEXLEDGER_BENCH_DATA")
+    return Path(root, relative_path) if root and Path(root, relative_path).exists() else None

@@ -1,0 +1,79 @@
+"""`backtest`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ops.cli.console import (
+    AsJson,
+    Overrides,
+    PortfolioPath,
+    parse_period,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+)
+from pipelines.registry import STRATEGIES
+
+if TYPE_CHECKING:
+    from pipelines.results import Outcome
+
+_STRATEGY_HELP = "Repeat to compare. " + " ".join(
+    f"{market}: {', '.join(names)}." for market, names in STRATEGIES.items()
+)
+
+
+def backtest(
+    portfolio: PortfolioPath,
+    start: Annotated[str, typer.Option("--from", metavar="TIME")],
+    end: Annotated[str, typer.Option("--to", metavar="TIME", help="Not included.")],
+    strategies: Annotated[list[str] | None, typer.Option("--strategy", help=_STRATEGY_HELP)] = None,
+    foresight: Annotated[
+        bool, typer.Option("--foresight", help="Replace forecasts with what happened.")
+    ] = False,
+    ignore_network: Annotated[bool, typer.Option("--ignore-network", help="Leave bids unshaped.")] = False,
+    overrides: Overrides = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Trade a past period on paper, one ledger per strategy. Run it again to resume."""
+    from pipelines.comparison import compare_strategies
+    from pipelines.portfolio_file import load_portfolio
+
+    file = load_portfolio(portfolio, overrides or ())
+    file = file.with_changes(foresight=foresight, ignore_network=ignore_network)
+    period = parse_period(start, end, file.portfolio.timezone)
+    outcomes = compare_strategies(file, period, strategies or [file.portfolio.strategy], progress_bar)
+    if as_json:
+        print_json({"results": [asdict(outcome) for outcome in outcomes]})
+    else:
+        print_comparison(outcomes)
+
+
+def print_comparison(outcomes: Sequence["Outcome"], names: Sequence[str] = ()) -> None:
+    markets = sorted(
+        {market for outcome in outcomes for market in outcome.by_market}, key=lambda m: (m == "wear", m)
+    )
+    figures = dict.fromkeys(name for outcome in outcomes for name in outcome.figures)
+    names = names or [outcome.strategy for outcome in outcomes]
+    print_table(
+        ["", *names],
+        [
+            [f"Benefit, {outcomes[0].currency}", *(f"{outcome.benefit:,.2f}" for outcome in outcomes)],
+            *([f"  {market}", *(_cell(o.by_market.get(market), 2) for o in outcomes)] for market in markets),
+            *([name, *(_cell(outcome.figures.get(name), 4) for outcome in outcomes)] for name in figures),
+        ],
+    )
+    say()
+    for name, outcome in zip(names, outcomes, strict=True):
+        say(f"Ledger of {name}: {outcome.ledger}")
+
+
+def _cell(value: Any, decimals: int) -> str:
+    if value is None:
+        return "-"
+    return str(value) if isinstance(value, int | str | dict) else f"{value:,.{decimals}f}"

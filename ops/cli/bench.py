@@ -1,0 +1,53 @@
+"""`bench`."""
+
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from domain.errors import InputError
+from ops.benchmarks.measurement import Measurement
+from ops.cli.console import AsJson, print_json, say
+
+
+def bench(
+    name: Annotated[str | None, typer.Argument(help="One benchmark; by default, all.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure speed, each figure as a ratio to a baseline timed in the same run."""
+    available = _benchmarks()
+    if name is not None and name not in available:
+        raise InputError(f"there is no benchmark {name!r}; choose from {', '.join(available)}")
+    results = []
+    for chosen in [name] if name else available:
+        try:
+            measurements: list[Measurement] = import_module(available[chosen]).measure()
+        except ModuleNotFoundError as missing:
+            raise InputError(
+                f"benchmark {chosen} needs {missing.name}; install flexledger[bench]"
+            ) from missing
+        for measurement in measurements:
+            results.append({"benchmark": chosen, "met": measurement.met, **asdict(measurement)})
+            say(_describe(chosen, measurement), error=as_json)
+    if as_json:
+        print_json({"results": results})
+
+
+def _benchmarks() -> dict[str, str]:
+    """Each module of ops.benchmarks that defines `measure`, found without importing its baselines."""
+    paths = sorted((Path(__file__).parents[1] / "benchmarks").glob("*.py"))
+    return {
+        path.stem.replace("_", "-"): f"ops.benchmarks.{path.stem}"
+        for path in paths
+        if "\ndef measure(" in path.read_text(encoding="utf-8")
+    }
+
+
+def _describe(benchmark: str, measurement: Measurement) -> str:
+    bounds = (("at least", measurement.at_least), ("at most", measurement.at_most))
+    target = " and ".join(f"{words} {bound:,g}" for words, bound in bounds if bound is not None)
+    verdict = f" (target {target}: {'met' if measurement.met else 'MISSED'})" if target else ""
+    figure = f"{measurement.value:,.0f}" if measurement.value >= 100 else f"{measurement.value:.3g}"
+    return f"{benchmark}: {measurement.name}: {figure} {measurement.unit}{verdict}\n    {measurement.method}"

@@ -1,0 +1,115 @@
+"""What the commands share: options, times, and output in which users' text stays text."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime, tzinfo
+from decimal import Decimal
+from math import isfinite
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Column, Table
+from rich.text import Text
+
+from domain.errors import InputError
+from domain.intervals import Interval, format_utc
+
+if TYPE_CHECKING:
+    from persistence.ledger import Ledger
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+LedgerName = Annotated[str, typer.Option("--ledger", help="`live`, or a backtest's ledger.")]
+PortfolioPath = Annotated[Path, typer.Argument(metavar="PORTFOLIO", help="The portfolio's TOML file.")]
+PortfolioName = Annotated[str | None, typer.Option("--portfolio", help="Needed if the ledger holds several.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change one setting; repeatable.")
+]
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_UNLIMITED_WIDTH = 10_000
+
+
+def open_ledger(name: str) -> "Ledger":
+    from persistence.database import open_database
+    from persistence.ledger import Ledger
+
+    return Ledger.open(open_database(), name)
+
+
+def parse_time(text: str, timezone: tzinfo, option: str) -> datetime:
+    """ISO 8601. Without an offset it is the market's time, and must then name exactly one moment."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise InputError(f"{option} {text}: not a time like 2021-01-18 or 2021-01-18T14:05") from None
+    if not 1971 <= moment.year <= 2198:
+        raise InputError(f"{option} {text}: the year is out of range")
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=timezone)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise InputError(f"{option} {text}: the clocks change then; add an offset such as +01:00")
+    return moment.astimezone(UTC)
+
+
+def parse_period(start: str, end: str, timezone: tzinfo) -> Interval:
+    first, last = parse_time(start, timezone, "--from"), parse_time(end, timezone, "--to")
+    if last <= first:
+        raise InputError(f"--to {end} must be later than --from {start}")
+    return Interval(first, last)
+
+
+def printable(text: str) -> str:
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def say(text: str = "", *, error: bool = False) -> None:
+    typer.echo(printable(text), err=error)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    typer.echo(json.dumps(_plain(result), allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if isinstance(value, Decimal | float):
+        return float(value) if isfinite(value) else None
+    if isinstance(value, datetime):
+        return format_utc(value)
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, text_columns: int = 1) -> None:
+    """The first columns are aligned left, and the rest, which hold numbers, right."""
+    columns = [
+        Column(Text(printable(header)), justify="left" if index < text_columns else "right", overflow="fold")
+        for index, header in enumerate(headers)
+    ]
+    table = Table(*columns, box=None, pad_edge=False, header_style="bold")
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    console = Console()
+    (console if console.is_terminal else Console(width=_UNLIMITED_WIDTH)).print(table)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """On standard error, so that it never mixes with results."""
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(printable(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,69 @@
+"""The `flexledger` command. Each command imports what it needs when it runs, so that all start quickly."""
+
+import os
+import sys
+
+import typer
+
+from domain.errors import Failure, InputError
+from ops.cli import backtesting, bench, checking, database, fetch, inspect, running
+from ops.cli.console import print_json, say
+
+FAILED, BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    help="Market operations for home batteries, PV, EVs and heat pumps, on a ledger that can be audited.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    inspect.inspect,
+    fetch.fetch,
+    running.ingest,
+    running.run,
+    backtesting.backtest,
+    checking.replay,
+    checking.verify,
+    bench.bench,
+):
+    app.command()(command)
+app.add_typer(database.app, name="db")
+
+
+def main() -> None:
+    # The arrays are small, and one thread gives the same sums whatever the number of cores.
+    for library in ("OPENBLAS", "OMP", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    try:
+        app(prog_name="flexledger")
+    except InputError as error:
+        _leave(str(error), BAD_INPUT)
+    except Exception as error:
+        cause = _expected_failure(error)
+        if cause is None:
+            raise
+        _leave(cause, FAILED)
+
+
+def _expected_failure(error: Exception) -> str | None:
+    """The message for a failure that is no fault in the code, and so needs no traceback."""
+    import psycopg
+    from sqlalchemy.exc import DBAPIError
+
+    cause = error.orig if isinstance(error, DBAPIError) else error
+    if isinstance(cause, psycopg.OperationalError | psycopg.errors.InsufficientPrivilege):
+        return f"database: {str(cause).splitlines()[0]}"
+    return str(error) if isinstance(error, Failure | OSError) else None
+
+
+def _leave(message: str, status: int) -> None:
+    say(f"error: {message}", error=True)
+    if "--json" in sys.argv:
+        print_json({"error": message})
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    main()

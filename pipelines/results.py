@@ -1,0 +1,90 @@
+"""Reading a ledger back: its portfolios, periods, benefit and figures."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from domain.errors import InputError
+from domain.events import OPERATOR, PUBLIC
+from domain.input_events import AggregatorsListed, PortfolioConfigured
+from domain.intervals import Interval
+from domain.known import Known
+from domain.run_events import BacktestStarted, RunCompleted
+from domain.settlement import BENEFIT_ACCOUNTS
+from persistence.balances import current_balances
+from persistence.ledger import Ledger
+from persistence.sources import Snapshot, portfolio_names
+from pipelines.runs.deciding import strategy_of
+from pipelines.runs.model import View
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one backtest earned."""
+
+    strategy: str
+    ledger: str
+    currency: str
+    benefit: Decimal
+    by_market: dict[str, Decimal]
+    by_aggregator: dict[str, Decimal]
+    figures: dict[str, Any]
+
+
+def open_view(
+    ledger: Ledger, portfolio_name: str | None = None, period: Interval | None = None, reader: str = OPERATOR
+) -> View:
+    """With hindsight. The period is by default a backtest's own, or all that has been run."""
+    names = portfolio_names(ledger)
+    if portfolio_name not in names and (portfolio_name is not None or len(names) != 1):
+        held = f"choose --portfolio from {', '.join(names)}" if names else "it is empty"
+        raise InputError(f"ledger {ledger.name}: {held}")
+    known = Known(Snapshot(ledger, portfolio_name or names[0]))
+    portfolio = known.require(PortfolioConfigured).portfolio
+    listed = known.require(AggregatorsListed).aggregators
+    aggregators = tuple(name for name in listed if reader in (OPERATOR, name))
+    backtest = known.latest(BacktestStarted)
+    period = period or (backtest.interval if backtest else _period_run(ledger, portfolio.name))
+    return View(portfolio, period, known.for_reader(reader), aggregators)
+
+
+def outcome_of(ledger: Ledger) -> Outcome:
+    view = open_view(ledger)
+    by_market, by_aggregator = defaultdict[str, Decimal](Decimal), defaultdict[str, Decimal](Decimal)
+    for key, amount in sorted(current_balances(ledger).items()):
+        if key.account in BENEFIT_ACCOUNTS and key.party in book_keepers(view):
+            by_market[key.market] += amount
+            by_aggregator[key.party] += amount
+    figures = {
+        name: value for figure in strategy_of(view.portfolio).figures for name, value in figure(view).items()
+    }
+    benefit = sum(by_market.values(), Decimal(0))
+    portfolio = view.portfolio
+    return Outcome(
+        portfolio.strategy,
+        ledger.name,
+        portfolio.currency,
+        benefit,
+        dict(by_market),
+        dict(by_aggregator),
+        figures,
+    )
+
+
+def book_keepers(view: View) -> tuple[str, ...]:
+    """Whose benefit counts: the aggregators', or the operator's in a portfolio that has none."""
+    return view.aggregators or (view.known.reader,)
+
+
+def _period_run(ledger: Ledger, portfolio: str) -> Interval:
+    [(start, end)] = ledger.query(
+        "SELECT min(interval_start), max(interval_end) FROM events"
+        " WHERE ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND type = %(type)s AND party = %(party)s",
+        portfolio=portfolio,
+        type=RunCompleted.__name__,
+        party=PUBLIC,
+    )
+    if start is None:
+        raise InputError(f"ledger {ledger.name}: portfolio {portfolio} has had no run yet")
+    return Interval(start, end)

@@ -1,0 +1,76 @@
+"""The runs of the NEM. Strategies differ only in how they forecast prices and bid."""
+
+from datetime import datetime
+
+from domain.bidding.settings import INTERVAL_MINUTES
+from domain.intervals import Interval
+from domain.portfolio import Portfolio
+from pipelines.runs.model import RunKind, Scope, Step, Strategy
+from pipelines.runs.nem import bidding, clearing, settlement
+from pipelines.runs.nem.home_forecast import forecast_homes
+from pipelines.runs.nem.price_forecast import forecast_prices
+from pipelines.runs.nem.submission import submit
+
+
+def _has_foresight(portfolio: Portfolio) -> bool:
+    return portfolio.foresight
+
+
+def _dispatch_intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
+    return period.steps(INTERVAL_MINUTES)
+
+
+def _days_open_to_revision(portfolio: Portfolio, period: Interval) -> list[Interval]:
+    # A backtest settles with hindsight, so nothing in it is ever revised.
+    return [] if portfolio.backtest else period.local_days(portfolio.timezone)
+
+
+def _at_start(portfolio: Portfolio, interval: Interval) -> datetime:
+    return interval.start
+
+
+def _at_end(portfolio: Portfolio, interval: Interval) -> datetime:
+    return interval.end
+
+
+FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsight=_has_foresight)
+_FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=_has_foresight)
+_SECURE_AND_SUBMIT = (Step("submit", submit),)
+
+_CLEARING = RunKind(
+    "rolling-clearing",
+    (Step("clear", clearing.clear, hindsight=True), Step("dispatch", clearing.dispatch, hindsight=True)),
+    _dispatch_intervals,
+    _at_start,
+    follows="rolling",
+)
+_DELIVERY = RunKind(
+    "rolling-delivery",
+    (
+        Step("meter", settlement.meter, hindsight=True),
+        Step(settlement.SETTLE, settlement.settle, hindsight=True),
+    ),
+    _dispatch_intervals,
+    _at_end,
+    follows=_CLEARING.name,
+)
+_SETTLEMENT = RunKind(
+    "settlement",
+    (Step(settlement.CORRECT, settlement.correct_day, hindsight=True),),
+    _days_open_to_revision,
+    _at_end,
+    revisable=True,
+)
+
+
+def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES) -> Strategy:
+    """`bid` yields OffersMade and BidPrepared to each aggregator."""
+    rolling = RunKind(
+        "rolling",
+        (prices, _FORECAST_HOMES, bid, *_SECURE_AND_SUBMIT),
+        _dispatch_intervals,
+        _at_start,
+        gate=_at_start,
+        fallback=(_FORECAST_HOMES, Step("hold", bidding.hold), *_SECURE_AND_SUBMIT),
+    )
+    return Strategy((rolling, _CLEARING, _DELIVERY, _SETTLEMENT))

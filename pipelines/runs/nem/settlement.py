@@ -1,0 +1,95 @@
+"""Metering and settling each interval, and correcting a day when its readings or prices are revised."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from domain.assets.fleet_simulator import simulate_interval
+from domain.bidding.events import BidCleared, FleetMetered, OffersMade, SetPointsIssued
+from domain.bidding.settings import INTERVAL_MINUTES, RollingSettings
+from domain.clearing.award import Award
+from domain.errors import NotReady
+from domain.events import Event, Fact
+from domain.settlement import Entry, corrections
+from domain.settlement_events import EntriesPosted
+from pipelines.runs.home_readings import home_power
+from pipelines.runs.model import Context
+from pipelines.runs.nem.clearing import realised_prices
+
+SETTLE, CORRECT = "settle", "correct"
+
+
+def meter(context: Context) -> Iterator[FleetMetered]:
+    """The simulated fleet under actual load and PV. Outside a backtest, a real meter's reading replaces it."""
+    known, interval = context.known, context.interval
+    issued = known.covering(SetPointsIssued, interval)
+    if issued is None:
+        return
+    made = known.require(OffersMade, interval)
+    homes = made.homes
+    actual_kw = home_power(known, homes, interval, INTERVAL_MINUTES)[:, :, 0]
+    # A home with no profile, and none learned from telemetry, has neither load nor PV.
+    expects_reading = (homes.profile != "") | (made.load_kw != 0) | (made.pv_kw != 0)
+    unread = (np.isnan(actual_kw[0]) | (np.isnan(actual_kw[1]) & (homes.pv_kw > 0))) & expects_reading
+    if context.portfolio.backtest and unread.any():
+        raise NotReady(f"no load or PV is recorded for home {homes.home[unread][0]}")
+    load_kw, pv_kw = np.where(np.isnan(actual_kw), [made.load_kw, made.pv_kw], actual_kw)
+
+    names = ("raise_called_seconds", "lower_called_seconds")
+    called_hours = (
+        np.nan_to_num(known.series("contingencies", names, interval, INTERVAL_MINUTES)[:, 0]) / 3600
+    )
+    delivery = simulate_interval(
+        homes, issued.event.set_points, made.stored_kwh, load_kw, pv_kw, interval.hours, *called_hours
+    )
+    net_kw = delivery.net_kw
+    if not context.portfolio.backtest:
+        read_kw = known.series_of(homes.home, "meter", ("net_kw",), interval, INTERVAL_MINUTES)[0, :, 0]
+        net_kw, unread = np.where(np.isnan(read_kw), net_kw, read_kw), unread & np.isnan(read_kw)
+    yield FleetMetered(
+        homes=homes.home,
+        net_kw=net_kw,
+        stored_kwh=delivery.stored_kwh,
+        discharged_kwh=delivery.discharged_kwh.sum(),
+        wear_cost=delivery.wear_cost.sum(),
+        estimated_homes=unread.sum(),
+    )
+
+
+def settle(context: Context) -> Iterator[EntriesPosted]:
+    metered = context.known.covering(FleetMetered, context.interval)
+    if metered is not None:
+        award = context.known.require(BidCleared, context.interval).award
+        yield EntriesPosted(entries=_entries(metered.event, award, context.interval.hours))
+
+
+def correct_day(context: Context) -> Iterator[Event | Fact[Any]]:
+    """What was posted stays as it is; the difference is posted beside it."""
+    for interval in context.interval.steps(INTERVAL_MINUTES):
+        then = replace(context, interval=interval)
+        posted = [
+            fact for fact in then.known.between(EntriesPosted, interval) if fact.step in (SETTLE, CORRECT)
+        ]
+        if not posted:
+            continue
+        metered, award = next(meter(then)), then.known.require(BidCleared, interval).award
+        if then.settings(RollingSettings).clearing == "prices":
+            prices = realised_prices(then, award.services)
+            award = award.replace(energy_price_per_mwh=prices[0], service_price_per_mwh=prices[1:])
+        if not np.array_equal(metered.net_kw, then.known.require(FleetMetered, interval).net_kw):
+            yield then.fact(metered)
+        before = [entry for fact in posted for entry in fact.event.entries]
+        if difference := corrections(before, _entries(metered, award, interval.hours)):
+            yield then.fact(EntriesPosted(entries=difference, correction=True))
+
+
+def _entries(metered: FleetMetered, award: Award, hours: float) -> tuple[Entry, ...]:
+    """Energy is paid as metered, and reserve as enabled, whether or not it was called."""
+    entries = [Entry.trade("energy", metered.net_kw.sum() * hours / 1000, award.energy_price_per_mwh)]
+    enabled = zip(award.services, award.reserve_kw.sum(axis=1), award.service_price_per_mwh, strict=True)
+    entries += [Entry.trade(service, kw * hours / 1000, price) for service, kw, price in enabled if kw > 0]
+    if metered.wear_cost > 0:
+        entries.append(Entry.wear(metered.wear_cost, metered.discharged_kwh / 1000))
+    return tuple(entries)

@@ -1,0 +1,119 @@
+"""Real PostgreSQL for every test that wants it: one server a process, and a fresh database a test."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from itertools import count
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from sqlalchemy import text
+
+from persistence.database import connect, open_database
+from persistence.embedded import EmbeddedServer
+from persistence.ledger import Ledger
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+_database_numbers = count()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("needs the real data and cases in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def server_url():
+    """Its database is the template of the tests' own, so nothing may stay connected to it."""
+    home = Path(tempfile.mkdtemp(prefix="flexledger-test-"))
+    server = EmbeddedServer(home)
+    url = server.start()
+    open_database(url).dispose()
+    yield url
+    server.stop()
+    shutil.rmtree(home)
+
+
+@pytest.fixture(scope="session")
+def new_database(server_url):
+    """Call it for the URL of an empty database with the schema, e.g. in a module's fixture."""
+    admin = connect(server_url.set(database="template1")).execution_options(isolation_level="AUTOCOMMIT")
+
+    def create():
+        name = f"test_{next(_database_numbers)}"
+        with admin.connect() as connection:
+            connection.execute(text(f"CREATE DATABASE {name} TEMPLATE postgres"))
+        return server_url.set(database=name)
+
+    yield create
+    admin.dispose()
+
+
+@pytest.fixture
+def database(new_database, monkeypatch, tmp_path):
+    """An engine on a fresh database, which the product and its subprocesses also find."""
+    url = new_database()
+    monkeypatch.setenv("FLEXLEDGER_DATABASE_URL", url.render_as_string())
+    monkeypatch.setenv("FLEXLEDGER_HOME", str(tmp_path / "home"))
+    engine = connect(url)
+    yield engine
+    engine.dispose()
+
+
+@pytest.fixture
+def live(database):
+    return Ledger.open(database)
+
+
+class Finished:
+    def __init__(self, status, out, err):
+        self.status, self.out, self.err = status, out, err
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(database, capsys, monkeypatch):
+    """`cli("verify", "--json")` runs the real entry point in this process, and checks the exit status."""
+    from ops.cli.main import main
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["flexledger", *map(str, arguments)])
+        with pytest.raises(SystemExit) as leaving:
+            main()
+        finished = Finished(leaving.value.code, *capsys.readouterr())
+        assert finished.status == status, finished.out + finished.err
+        return finished
+
+    return run
+
+
+@pytest.fixture
+def spawn(database):
+    """`spawn("backtest", ...)` starts the command as a process of its own. Any still running are killed."""
+    started = []
+
+    def start(*arguments, **options):
+        command = [sys.executable, "-m", "ops.cli.main", *map(str, arguments)]
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        started.append(subprocess.Popen(command, env=environment, text=True, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
