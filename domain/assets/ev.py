@@ -38,6 +38,10 @@ class Evs(Record):
     def __len__(self) -> int:
         return len(self.home)
 
+    @property
+    def has_recorded_drivers(self) -> bool:
+        return bool((self.driver != "").any())
+
 
 class Stays(Record):
     """Periods plugged in, in seconds since 1970."""
@@ -46,6 +50,10 @@ class Stays(Record):
     arrives_s: Floats
     leaves_s: Floats
     arrival_kwh: Floats
+
+    @classmethod
+    def none(cls) -> "Stays":
+        return cls(**dict.fromkeys(cls.model_fields, np.empty(0)))
 
     @classmethod
     def joined(cls, parts: Sequence["Stays"]) -> "Stays":
@@ -169,3 +177,14 @@ def missed_kwh(evs: Evs, stays: Stays, window: Interval, step_minutes: int, ener
     car = stays.car[left]
     below_kwh = np.maximum(evs.target_kwh[car] - energy_kwh[car, end[left] - 1], 0.0)
     return np.bincount(car, below_kwh, len(evs)).astype(np.float64)
+
+
+def connected_kwh(evs: Evs, stays: Stays, moment: datetime, step_minutes: int, energy_kwh: Floats) -> Floats:
+    """What each charger reports at a moment, given its store's energy then. NaN for a car that is away."""
+    now_s = moment.timestamp()
+    stays = stays.without_overlaps()
+    there = stays.where((stays.arrives_s <= now_s) & (now_s < stays.leaves_s))
+    just_arrived = there.arrives_s > now_s - 60 * step_minutes
+    reported_kwh = np.full(len(evs), np.nan)
+    reported_kwh[there.car] = np.where(just_arrived, there.arrival_kwh, energy_kwh[there.car])
+    return reported_kwh

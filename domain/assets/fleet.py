@@ -1,11 +1,12 @@
 """Every controllable device of one aggregator, in one order: batteries, then cars, then heat pumps."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 import numpy as np
 
-from domain.assets.ev import Evs, Stays, ev_stores
+from domain.assets.ev import Evs, Stays, connected_kwh, ev_stores
 from domain.assets.heat_pump import HeatPumps, heat_pump_stores
 from domain.assets.homes import Homes
 from domain.assets.stores import Stores, build_stores, stack
@@ -89,6 +90,14 @@ class Fleet:
             heat_kwh = energy_kwh[self.heat_pump_rows]
             parts.append(heat_pump_stores(self.heat_pumps, outdoor_c, step_minutes, heat_kwh))
         return stack(parts) if len(parts) > 1 else parts[0]
+
+    def state_kwh(self, energy_kwh: Floats, stays: Stays, moment: datetime, step_minutes: int) -> Floats:
+        """The stores' energy at a moment, as the next window starts from it: NaN for cars that are away."""
+        state_kwh = energy_kwh.copy()
+        if len(self.evs):
+            cars = self.ev_rows
+            state_kwh[cars] = connected_kwh(self.evs, stays, moment, step_minutes, energy_kwh[cars])
+        return state_kwh
 
     def within_connections(self, stores: Stores, passive_kw: Floats) -> Stores:
         """Share the room that load and PV leave under each home's limits among its devices, by their size.

@@ -39,7 +39,8 @@ class Stores(NamedTuple):
         return self._replace(floor_kwh=floor, ceiling_kwh=ceiling)
 
     def held_at(self, power_kw: Floats, steps: Flags) -> "Stores":
-        """The same stores, made to run at this power in the marked steps."""
+        """The same stores, made to run as near this power as they can in the marked steps."""
+        power_kw = np.clip(power_kw, self.min_kw, self.max_kw)
         return self._replace(
             min_kw=np.where(steps, power_kw, self.min_kw), max_kw=np.where(steps, power_kw, self.max_kw)
         )

@@ -66,6 +66,8 @@ TABLE_FORMATS = (
     TableFormat(
         "Elia imbalance prices", "datetime resolutioncode (positive)?imbalanceprice", "elia:read_imbalance"
     ),
+    TableFormat("EV sessions", "driver arrival departure energykwh", "ev_sessions:read_sessions"),
+    TableFormat("EV sessions", "userid startplugin endplugout elkwh", "ev_sessions:read_sessions"),
     TableFormat("homes", "home aggregator batterykwh?|pvkw|profile", "homes:describe_homes"),
     TableFormat(
         "operating envelopes",

@@ -1,0 +1,63 @@
+"""Tables of EV charging sessions."""
+
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+
+import numpy as np
+
+from domain.assets.device_events import EvSessionsRecorded
+from domain.assets.homes import Homes
+from domain.events import Fact
+from domain.intervals import Interval
+from pipelines.feeds.contents import Document, Note, Part
+from pipelines.feeds.options import DataOptions
+from pipelines.feeds.table import Table
+
+_HOUR_S = 3600
+# Our own names, then those of the Trondheim data set.
+_LAYOUTS = (
+    ("driver", "arrival", "departure", "energy_kwh"),
+    ("User_ID", "Start_plugin", "End_plugout", "El_kWh"),
+)
+
+
+def read_sessions(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+    driver, arrival, departure, energy = next(layout for layout in _LAYOUTS if table.has(*layout))
+    unfinished = np.isin(table.texts(departure, ""), ("", "NA"))
+    if unfinished.any():
+        yield Note(f"{table.name}: {unfinished.sum():,} sessions have no departure and are left out")
+    table = table.where(~unfinished)
+    if timezone is None and not table.stamps(arrival).in_utc.all():
+        yield Note(f"{table.name}: times have no offset; a portfolio reads them in its market's time")
+    arrives_s, leaves_s = (
+        table.times(column, timezone or UTC).astype(np.int64) for column in (arrival, departure)
+    )
+    # An hour's slack lets through a session that spans the autumn change of clocks.
+    table.refuse(leaves_s <= arrives_s - _HOUR_S, f"{departure} is before {arrival}")
+    sessions = EvSessionsRecorded(
+        driver=table.texts(driver),
+        arrives_s=arrives_s,
+        leaves_s=np.maximum(leaves_s, arrives_s),
+        drawn_kwh=table.numbers(energy, minimum=0),
+    )
+    summary = {
+        "sessions": len(table),
+        "drivers": len(np.unique(sessions.driver)),
+        "energy_kwh": round(float(sessions.drawn_kwh.sum()), 3),
+    }
+    yield Document("EV charging sessions", summary, partial(_by_hour_of_departure, sessions))
+
+
+def _by_hour_of_departure(
+    sessions: EvSessionsRecorded, _: Mapping[str, Homes]
+) -> Iterator[Fact[EvSessionsRecorded]]:
+    """A session's length and energy are known only once the car has left."""
+    known_s = (sessions.leaves_s // _HOUR_S + 1) * _HOUR_S
+    order = np.argsort(known_s, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(known_s[order])) + 1) if len(order) else ():
+        event = EvSessionsRecorded(
+            **{name: getattr(sessions, name)[rows] for name in EvSessionsRecorded.model_fields}
+        )
+        start, known_at = (datetime.fromtimestamp(s, UTC) for s in (event.arrives_s.min(), known_s[rows[0]]))
+        yield Fact(event, Interval(start, known_at), known_at)

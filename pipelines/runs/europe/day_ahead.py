@@ -1,0 +1,135 @@
+"""The day-ahead run: schedule the homes on forecasts, submit their position, and record its clearing."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from domain.assets.device_events import DevicesDispatched
+from domain.assets.fleet import Fleet, aligned
+from domain.community.events import HomesScheduled, PositionCleared, PositionSubmitted
+from domain.community.market_rules import (
+    STEP_MINUTES,
+    day_before_at,
+    delivery_date,
+    price_limits_per_mwh,
+    product_minutes,
+    step_start,
+)
+from domain.community.schedule import schedule_day
+from domain.community.settings import CommunitySettings
+from domain.errors import InputError, NotReady
+from domain.events import Event
+from domain.input_events import SeriesPublished
+from domain.intervals import Interval, format_utc
+from domain.known import Known
+from domain.portfolio import Portfolio
+from domain.records import Floats
+from pipelines.runs.europe.forecasts import FORECAST_STEPS
+from pipelines.runs.europe.outlook import Outlook
+from pipelines.runs.europe.readings import DAY_AHEAD_PRICE, complete, fleet_of
+from pipelines.runs.model import Context, RunKind, Step
+
+BIDDING_HOUR, GATE_HOUR, PUBLICATION_HOUR = 11, 12, 13
+
+
+def delivery_days(portfolio: Portfolio, period: Interval) -> list[Interval]:
+    return period.local_days(portfolio.timezone)
+
+
+def planned_start_kwh(known: Known, fleet: Fleet, day: Interval) -> Floats:
+    """Where the schedule of the day before leaves each car and building. Batteries start at their initial charge."""
+    state_kwh = np.full(len(fleet.devices), np.nan)
+    if before := known.covering(HomesScheduled, Interval(day.start - timedelta(hours=1), day.start)):
+        state_kwh = aligned(before.event.final_kwh, before.event.devices, fleet.devices)
+    state_kwh[fleet.battery_rows] = np.nan
+    return state_kwh
+
+
+def product_minutes_of(context: Context) -> int:
+    published = context.known.covering(
+        SeriesPublished,
+        Interval(context.interval.start - timedelta(days=7), context.interval.end),
+        topic=DAY_AHEAD_PRICE.feed,
+    )
+    published_minutes = published.event.step_minutes if published else 60
+    return product_minutes(context.interval, context.settings(CommunitySettings), published_minutes)
+
+
+def position(context: Context, power_kw: Floats, minutes: int) -> PositionSubmitted:
+    """The order for a power in each quarter-hour that is level within each product."""
+    floor, cap = price_limits_per_mwh(context.interval, context.settings(CommunitySettings))
+    return PositionSubmitted(
+        product_minutes=minutes,
+        power_kw=power_kw[:: minutes // STEP_MINUTES],
+        floor_per_mwh=floor,
+        cap_per_mwh=cap,
+    )
+
+
+def schedule(context: Context) -> Iterator[Event]:
+    day = context.interval
+    return _scheduled(context, Outlook(context.known, day, day.start).day_ahead_price_per_mwh())
+
+
+def schedule_without_prices(context: Context) -> Iterator[Event]:
+    return _scheduled(context, None)
+
+
+def _scheduled(context: Context, price_per_mwh: Floats | None) -> Iterator[Event]:
+    day, fleet, minutes = context.interval, fleet_of(context, context.party), product_minutes_of(context)
+    conditions = Outlook(context.known, day, day.start).conditions(fleet)
+    scheduled = schedule_day(
+        fleet, conditions, planned_start_kwh(context.known, fleet, day), price_per_mwh, minutes
+    )
+    yield scheduled
+    yield position(context, scheduled.position_kw.sum(axis=0), minutes)
+    yield DevicesDispatched(
+        reason="the day-ahead schedule", devices=fleet.devices, power_kw=scheduled.power_kw
+    )
+
+
+def clear(context: Context) -> Iterator[PositionCleared]:
+    """A price taker's order clears in full."""
+    day = context.interval
+    if context.known.covering(PositionCleared, day):
+        return
+    submitted = context.known.covering(PositionSubmitted, day)
+    if submitted is None:
+        raise NotReady(f"there is no position for {delivery_date(day)}; run day-ahead for that day first")
+    order = submitted.event
+    price = complete(DAY_AHEAD_PRICE.values(context.known, day)[0], "day-ahead price", day)
+    if (outside := np.flatnonzero((price < order.floor_per_mwh) | (price > order.cap_per_mwh))).size:
+        raise InputError(
+            f"the day-ahead price for {format_utc(step_start(day, outside[0]))} is {price[outside[0]]:g}, outside "
+            f"the limits of {order.floor_per_mwh:g} to {order.cap_per_mwh:g}/MWh; check the file's unit, or set "
+            "price_floor_per_mwh and price_cap_per_mwh in [community]"
+        )
+    yield PositionCleared(
+        power_kw=order.power_kw.repeat(order.product_minutes // STEP_MINUTES), price_per_mwh=price
+    )
+
+
+def bidding_time(_: Portfolio, day: Interval) -> datetime:
+    return day_before_at(day, BIDDING_HOUR)
+
+
+def gate_closure(_: Portfolio, day: Interval) -> datetime:
+    return day_before_at(day, GATE_HOUR)
+
+
+def publication_time(_: Portfolio, day: Interval) -> datetime:
+    return day_before_at(day, PUBLICATION_HOUR)
+
+
+CLEAR = Step("clear", clear, hindsight=True)
+
+DAY_AHEAD_RUN = RunKind(
+    "day-ahead",
+    (*FORECAST_STEPS, Step("schedule", schedule)),
+    delivery_days,
+    bidding_time,
+    gate=gate_closure,
+    fallback=(*FORECAST_STEPS, Step("schedule-without-prices", schedule_without_prices)),
+)
+CLEARING_RUN = RunKind("clearing", (CLEAR,), delivery_days, publication_time, follows="day-ahead")

@@ -1,0 +1,161 @@
+"""The set-points in force, the devices' latest state, and the simulator that stands in for real devices."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from domain.assets.device_events import DevicesDispatched, DevicesMeasured
+from domain.assets.ev import Evs, Stays, habitual_stays, missed_kwh
+from domain.assets.fleet import Fleet, aligned
+from domain.assets.heat_pump import cold_degree_hours
+from domain.assets.stores import follow
+from domain.community.market_rules import STEP_MINUTES, step_of
+from domain.events import Fact
+from domain.input_events import SeriesPublished
+from domain.intervals import Interval
+from domain.known import Known
+from domain.local_clock import day_of
+from domain.records import Floats
+from domain.series import assemble
+from pipelines.runs.europe.outlook import Outlook
+from pipelines.runs.europe.readings import TEMPERATURE, complete, fleet_of, sessions_of
+from pipelines.runs.model import Context, View
+from pipelines.runs.redispatch.activation import pinned_battery_kw
+
+_DAY = timedelta(days=1)
+_MINUTE = timedelta(minutes=1)
+
+
+def dispatched_kw(known: Known, fleet: Fleet, window: Interval) -> Floats:
+    """[device, step]: the latest set-points, NaN where there are none."""
+    power_kw = _unknown(len(fleet.devices), window)
+    last = known.covering(DevicesDispatched, window)
+    if last is None:
+        return power_kw
+    _lay_devices(power_kw, fleet, window, last)
+    if np.isnan(power_kw).any():
+        for fact in known.between(DevicesDispatched, window):
+            _lay_devices(power_kw, fleet, window, fact)
+    return power_kw
+
+
+def activated_kw(context: Context, fleet: Fleet, window: Interval) -> Floats:
+    """[device, step]: what the congestion market has bought, NaN where a device is free of it."""
+    power_kw = _unknown(len(fleet.devices), window)
+    power_kw[fleet.battery_rows] = pinned_battery_kw(context, window, STEP_MINUTES)[fleet.homes.has_battery]
+    return power_kw
+
+
+def set_points_kw(context: Context, fleet: Fleet, window: Interval) -> Floats:
+    activated = activated_kw(context, fleet, window)
+    return np.where(np.isnan(activated), dispatched_kw(context.known, fleet, window), activated)
+
+
+def pv_limit_kw(known: Known, window: Interval) -> Floats:
+    limit_kw = np.full((1, step_of(window.end, window)), np.inf)
+    for fact in known.between(DevicesDispatched, window):
+        if fact.event.pv_limit_kw is not None:
+            _lay(limit_kw, window, fact.interval, fact.event.pv_limit_kw[None])
+    return limit_kw[0]
+
+
+def measured_kw(known: Known, fleet: Fleet, window: Interval) -> Floats:
+    """[device, step]: what the devices did. One that was registered later did nothing before."""
+    power_kw = _unknown(len(fleet.devices), window)
+    for fact in known.between(DevicesMeasured, window):
+        own_kw = np.nan_to_num(aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
+        _lay(power_kw, window, fact.interval, own_kw)
+    return complete(power_kw, "device measurement", window)
+
+
+def last_measured(known: Known, day: Interval) -> Fact[DevicesMeasured] | None:
+    """After a whole day with no measurement, devices start again from their initial state."""
+    return known.covering(DevicesMeasured, Interval(day.start - _DAY, day.end))
+
+
+def with_telemetry(known: Known, fleet: Fleet, state_kwh: Floats, moment: datetime) -> Floats:
+    """A battery's own report of its energy at this moment replaces the simulated one."""
+    just_before = Interval(moment - _MINUTE, moment)
+    reports = [
+        f for f in known.between(SeriesPublished, just_before, topic="telemetry") if f.interval.end == moment
+    ]
+    if not reports:
+        return state_kwh
+    homes = fleet.battery_homes
+    reported_kwh = np.full_like(state_kwh, np.nan)
+    read_kwh = assemble(reports, ["stored_kwh"], just_before, 1, homes.home)[0, :, 0]
+    reported_kwh[fleet.battery_rows] = read_kwh.clip(homes.min_kwh, homes.battery_kwh)
+    return np.where(np.isnan(reported_kwh), state_kwh, reported_kwh)
+
+
+def actual_stays(view: View, evs: Evs, window: Interval) -> Stays:
+    """The recorded sessions of cars with a driver, and the daily habit of the others."""
+    if not len(evs):
+        return Stays.none()
+    habits = habitual_stays(evs, window, view.portfolio.timezone)
+    return Stays.joined([habits.where(evs.driver[habits.car] == ""), sessions_of(view.known, evs, window)])
+
+
+def run_devices(context: Context, until: datetime) -> Iterator[Fact[DevicesMeasured]]:
+    """Simulate from the last measurement on. Cars come and go as they really did, so it needs hindsight."""
+    known, fleet = context.known, fleet_of(context, context.party)
+    day = day_of(context.interval.start, context.portfolio.timezone)
+    last = last_measured(known, day)
+    start = last.interval.end if last else day.start
+    if start >= until:
+        return
+    window = Interval(start, until)
+    state_kwh = np.full(len(fleet.devices), np.nan)
+    if last:
+        state_kwh = aligned(last.event.state_kwh, last.event.devices, fleet.devices)
+    stays = actual_stays(context, fleet.evs, window)
+    stores = fleet.stores(
+        window,
+        STEP_MINUTES,
+        with_telemetry(known, fleet, state_kwh, start),
+        stays,
+        _outdoor_c(context, fleet, window),
+    )
+    power_kw, energy_kwh = follow(stores, set_points_kw(context, fleet, window))
+    measured = DevicesMeasured(
+        devices=fleet.devices,
+        power_kw=power_kw,
+        state_kwh=fleet.state_kwh(energy_kwh[:, -1], stays, until, STEP_MINUTES),
+        missed_kwh=missed_kwh(fleet.evs, stays, window, STEP_MINUTES, energy_kwh[fleet.ev_rows]),
+        cold_degree_hours=cold_degree_hours(fleet.heat_pumps, energy_kwh[fleet.heat_pump_rows], STEP_MINUTES),
+    )
+    yield context.fact(measured, interval=window, known_at=until)
+
+
+def run_devices_to_the_end(context: Context) -> Iterator[Fact[DevicesMeasured]]:
+    return run_devices(context, context.interval.end)
+
+
+def _outdoor_c(context: Context, fleet: Fleet, window: Interval) -> Floats:
+    """The forecast stands in where the weather has not been recorded."""
+    if not len(fleet.heat_pumps):
+        return _unknown(1, window)[0]
+    outdoor_c = TEMPERATURE.values(context.known, window)
+    if np.isnan(outdoor_c).any():
+        recorded_c, timezone = outdoor_c.copy(), context.portfolio.timezone
+        for day in Interval(day_of(window.start, timezone).start, window.end).local_days(timezone):
+            _lay(outdoor_c, window, day, Outlook(context.known, day, day.start).values(TEMPERATURE))
+        _lay(outdoor_c, window, window, recorded_c)
+    return complete(outdoor_c[0], "temperature_c, which heat pumps need,", window)
+
+
+def _unknown(rows: int, window: Interval) -> Floats:
+    return np.full((rows, step_of(window.end, window)), np.nan)
+
+
+def _lay_devices(target: Floats, fleet: Fleet, window: Interval, fact: Fact[Any]) -> None:
+    _lay(target, window, fact.interval, aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
+
+
+def _lay(target: Floats, window: Interval, interval: Interval, values: Floats) -> None:
+    """Copy the values for an interval over those for the window, where the two meet and they are not NaN."""
+    first = step_of(interval.start, window)
+    values = values[:, max(-first, 0) : target.shape[1] - first]
+    np.copyto(target[:, max(first, 0) :][:, : values.shape[1]], values, where=~np.isnan(values))

@@ -1,0 +1,117 @@
+"""Where the exchange with the DSO stands for one aggregator and day."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from uuid import NAMESPACE_URL, uuid5
+
+import numpy as np
+
+from domain.assets.fleet import Fleet
+from domain.community.flex_events import (
+    FlexOffered,
+    FlexOfferRejected,
+    FlexOrderAccepted,
+    FlexOrdered,
+    FlexOrderRefused,
+    FlexRequested,
+)
+from domain.community.market_rules import delivery_date, step_of
+from domain.errors import InputError
+from domain.events import Fact
+from domain.intervals import Interval
+from domain.known import Known
+from domain.records import Flags, Floats
+from pipelines.runs.europe.devices import dispatched_kw
+from pipelines.runs.model import Context
+
+
+def message_id(context: Context, *subject: object) -> str:
+    """A UUID that is the same whenever the run is repeated."""
+    return str(uuid5(NAMESPACE_URL, "/".join(map(str, (context.portfolio.name, *subject)))))
+
+
+@dataclass(frozen=True)
+class Exchange:
+    known: Known
+    day: Interval
+
+    @cached_property
+    def _all_requests(self) -> list[Fact[FlexRequested]]:
+        facts = self.known.between(FlexRequested, self.day)
+        for fact in facts:
+            if fact.interval != self.day or len(fact.event.min_kw) != step_of(self.day.end, self.day):
+                raise InputError(
+                    f"request {fact.event.message_id} does not cover each quarter-hour of {delivery_date(self.day)}"
+                )
+        return facts
+
+    @cached_property
+    def requests(self) -> list[Fact[FlexRequested]]:
+        """The highest revision of each conversation."""
+        by_revision = sorted(self._all_requests, key=lambda fact: fact.event.revision)
+        return list({fact.event.conversation.id: fact for fact in by_revision}.values())
+
+    @property
+    def congested(self) -> bool:
+        """Whether the DSO has asked for anything on this day."""
+        return any(fact.event.need_kw.any() for fact in self._all_requests)
+
+    @cached_property
+    def offers(self) -> dict[str, FlexOffered]:
+        return {fact.event.message_id: fact.event for fact in self.known.between(FlexOffered, self.day)}
+
+    @cached_property
+    def rejected_offers(self) -> set[str]:
+        return {fact.event.offer_id for fact in self.known.between(FlexOfferRejected, self.day)}
+
+    @cached_property
+    def accepted_orders(self) -> list[FlexOrderAccepted]:
+        return [fact.event for fact in self.known.between(FlexOrderAccepted, self.day)]
+
+    @property
+    def closed_offers(self) -> set[str]:
+        return self.rejected_offers | {order.offer_id for order in self.accepted_orders}
+
+    def has_open_offer(self, now: datetime) -> bool:
+        closed = self.closed_offers
+        return any(now < offer.expires_at and name not in closed for name, offer in self.offers.items())
+
+    def unanswered_orders(self) -> list[Fact[FlexOrdered]]:
+        orders = self.known.between(FlexOrdered, self.day)
+        if not orders:
+            return []
+        answered = {order.order_id for order in self.accepted_orders}
+        answered |= {fact.event.order_id for fact in self.known.between(FlexOrderRefused, self.day)}
+        # The first copy of a message that was delivered twice is the one that counts.
+        first = {fact.event.message_id: fact for fact in reversed(orders)}
+        return [
+            fact
+            for fact in orders
+            if first[fact.event.message_id] is fact and fact.event.message_id not in answered
+        ]
+
+    def open_requests(self, now: datetime) -> list[FlexRequested]:
+        """Those that want something and still take offers, and have not turned one of ours down."""
+        wanting = [f.event for f in self.requests if f.event.need_kw.any() and now <= f.event.expires_at]
+        if not wanting:
+            return []
+        declined = {offer.request_id for name, offer in self.offers.items() if name in self.rejected_offers}
+        return [request for request in wanting if request.message_id not in declined]
+
+    def requested_steps(self) -> Flags:
+        needs = [fact.event.need_kw != 0 for fact in self.requests]
+        return np.logical_or.reduce([np.zeros(step_of(self.day.end, self.day), np.bool_), *needs])
+
+    def room_kw(self, fleet: Fleet, window: Interval) -> tuple[Floats, Floats]:
+        """How far down and up the homes may still move, less what they have moved since each request."""
+        first = step_of(window.start, self.day)
+        down_kw, up_kw = np.full((2, step_of(window.end, window)), np.inf)
+        for fact in self.requests:
+            then = replace(self.known, as_of=min(fact.known_at, self.known.as_of))
+            moved_kw = np.nansum(
+                dispatched_kw(self.known, fleet, window) - dispatched_kw(then, fleet, window), 0
+            )
+            down_kw = np.minimum(down_kw, moved_kw - fact.event.min_kw[first:])
+            up_kw = np.minimum(up_kw, fact.event.max_kw[first:] - moved_kw)
+        return np.maximum(down_kw, 0.0), np.maximum(up_kw, 0.0)

@@ -1,0 +1,97 @@
+"""The recorded series, cars and buildings of a European portfolio, in quarter-hours."""
+
+from collections.abc import Callable
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from domain.assets.device_events import DevicesRegistered, EvSessionsRecorded
+from domain.assets.ev import Evs, Stays, recorded_stays
+from domain.assets.fleet import Fleet, aligned
+from domain.assets.homes import Homes
+from domain.community.market_rules import STEP_MINUTES, step_start
+from domain.errors import NotReady
+from domain.intervals import Interval, format_utc
+from domain.known import Known
+from domain.records import Floats, Texts
+from domain.series import NO_SUBJECT
+from pipelines.runs.model import View
+
+
+class Series(NamedTuple):
+    feed: str
+    name: str
+    lowest: float = -np.inf
+    follows_sun: bool = False  # rather than the wall clock
+
+    @property
+    def topic(self) -> str:
+        return f"{self.feed}.{self.name}"
+
+    @property
+    def supplied(self) -> "Series":
+        """Where a user's own forecast of it is recorded."""
+        return self._replace(feed=f"{self.feed}_forecast")
+
+    def values(self, known: Known, window: Interval, subjects: Texts = NO_SUBJECT) -> Floats:
+        """[subject, step], NaN where unknown."""
+        return known.series_of(subjects, self.feed, [self.name], window, STEP_MINUTES)[0]
+
+
+DAY_AHEAD_PRICE = Series("day_ahead", "day_ahead_price")
+IMBALANCE_PRICES = (Series("imbalance", "imbalance_long_price"), Series("imbalance", "imbalance_short_price"))
+TEMPERATURE = Series("weather", "temperature_c", follows_sun=True)
+PROFILE_LOAD, PROFILE_PV = Series("profiles", "load_kw"), Series("profiles", "pv_per_kw", 0.0, True)
+HOME_LOAD, HOME_PV = Series("telemetry", "load_kw"), Series("telemetry", "pv_kw", 0.0, True)
+METER = Series("meter", "net_kw")
+
+Reader = Callable[[Series, Texts], Floats]
+
+
+def profiles_of(homes: Homes) -> Texts:
+    return np.unique(homes.profile[homes.profile != ""])
+
+
+def load_and_pv_kw(homes: Homes, read: Reader) -> tuple[Floats, Floats]:
+    """[home, step]: a home's own series where there is one, or else its profile's. With neither it has none."""
+    profiles = profiles_of(homes)
+
+    def of_homes(own: Series, shared: Series, size: Floats) -> Floats:
+        own_kw = read(own, homes.home)
+        shared_kw = aligned(read(shared, profiles), profiles, homes.profile) * size[:, None]
+        has_none = (size == 0) | (homes.profile == "") & np.isnan(own_kw).all(axis=1)
+        shared_kw[has_none] = 0.0
+        return np.where(np.isnan(own_kw), shared_kw, own_kw)
+
+    return of_homes(HOME_LOAD, PROFILE_LOAD, homes.scale), of_homes(HOME_PV, PROFILE_PV, homes.pv_kw)
+
+
+def complete(values: Floats, what: str, window: Interval, homes: Texts | None = None) -> Floats:
+    """The values, or NotReady naming the first one that is missing."""
+    missing = np.argwhere(np.isnan(values))
+    if len(missing):
+        whose = "" if homes is None else f" of home {homes[missing[0, 0]]}"
+        raise NotReady(f"no {what}{whose} is known for {format_utc(step_start(window, missing[0, -1]))}")
+    return values
+
+
+def fleet_of(view: View, aggregator: str) -> Fleet:
+    devices = view.known.require(DevicesRegistered, party=aggregator)
+    return Fleet(view.homes_of(aggregator), devices.evs, devices.heat_pumps)
+
+
+def sessions_of(known: Known, evs: Evs, window: Interval) -> Stays:
+    """The recorded stays in and just around the window."""
+    around = Interval(
+        window.start - timedelta(minutes=STEP_MINUTES), window.end + timedelta(minutes=STEP_MINUTES)
+    )
+    events = (
+        [fact.event for fact in known.between(EvSessionsRecorded, around)] if evs.has_recorded_drivers else []
+    )
+    driver = np.concatenate([np.empty(0, np.str_), *(event.driver for event in events)])
+    numbers = [np.empty((3, 0)), *(np.stack([e.arrives_s, e.leaves_s, e.drawn_kwh]) for e in events)]
+    arrives_s, leaves_s, drawn_kwh = np.concatenate(numbers, axis=1)
+    _, newest_first = np.unique(np.rec.fromarrays([driver, arrives_s])[::-1], return_index=True)
+    kept = len(driver) - 1 - newest_first
+    return recorded_stays(evs, driver[kept], arrives_s[kept], leaves_s[kept], drawn_kwh[kept])

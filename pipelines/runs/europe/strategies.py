@@ -1,0 +1,41 @@
+"""The strategies `day-ahead` and `flex`."""
+
+from datetime import datetime
+
+from domain.community.settings import CommunitySettings
+from domain.intervals import Interval
+from domain.portfolio import Portfolio
+from pipelines.runs.europe import imbalance, simulated_dso
+from pipelines.runs.europe.day_ahead import CLEARING_RUN, DAY_AHEAD_RUN
+from pipelines.runs.europe.settlement import settlement_run
+from pipelines.runs.europe.spare import HOST
+from pipelines.runs.model import RunKind, Scope, Step, Strategy
+from pipelines.runs.redispatch.kinds import congestion_kinds
+
+
+def _imbalance_intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
+    return period.steps(portfolio.settings(CommunitySettings).imbalance_minutes)
+
+
+def _at_the_start(_: Portfolio, interval: Interval) -> datetime:
+    return interval.start
+
+
+IMBALANCE_RUN = RunKind(
+    "imbalance",
+    (
+        Step("run-devices", imbalance.measure, hindsight=True),
+        Step("take-waiting-orders", imbalance.take_orders),
+        Step("declare-baseline", simulated_dso.declare_baseline),
+        Step("dso-request", simulated_dso.request, Scope.OPERATOR),
+        Step("assess", imbalance.assess_and_dispatch),
+        Step("offer", imbalance.offer),
+        Step("dso-order", simulated_dso.order, Scope.OPERATOR),
+        Step("take-orders", imbalance.take_orders),
+    ),
+    _imbalance_intervals,
+    _at_the_start,
+)
+
+DAY_AHEAD = Strategy(kinds=(DAY_AHEAD_RUN, CLEARING_RUN, settlement_run()))
+FLEX = Strategy(kinds=(*DAY_AHEAD.kinds, IMBALANCE_RUN, *congestion_kinds(HOST)))
