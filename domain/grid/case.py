@@ -17,6 +17,7 @@ class Case(Record):
 
     bus: Ints
     bus_type: Ints
+    base_kv: Floats  # 0 where the file does not say
     load_mw: Floats
     load_mvar: Floats
     shunt_mw: Floats  # drawn at 1 p.u.

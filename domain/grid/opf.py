@@ -38,9 +38,8 @@ class SolverTimedOut(SolverFailed):
 
 @dataclass(frozen=True)
 class Support:
-    """Reactive power that the solver may choose: |q| ≤ most_kvar, and |q| ≤ kvar_per_kw·|p − idle_kw|."""
+    """Reactive power that the solver may choose: |q| ≤ kvar_per_kw·|p − idle_kw|."""
 
-    most_kvar: Floats
     kvar_per_kw: Floats
     idle_kw: Floats
 
@@ -86,9 +85,10 @@ def optimal_power_flow(
         solution, outcome = solver.solve(*problem.warm_start(start))
     else:
         solution, outcome = solver.solve(problem.network.variables(held_kw, 0 * held_kw))
+    if outcome["status"] in _OUT_OF_TIME:
+        raise SolverTimedOut(f"Ipopt reached its time limit of {time_limit_s:.3g} s")
     if outcome["status"] not in _SOLVED:
-        failure = SolverTimedOut if outcome["status"] in _OUT_OF_TIME else SolverFailed
-        raise failure(f"Ipopt: {outcome['status_msg'].decode()}")
+        raise SolverFailed(f"Ipopt: {outcome['status_msg'].decode()}")
     injected = solution.reshape(6, -1) * problem.network.base_kva
     power_kw, reactive_kvar = np.clip(injected[INJECTED_P], *bounds_kw), injected[INJECTED_Q]
     prices = problem.limit_prices(solution, outcome["mult_x_L"], outcome["mult_x_U"])
@@ -125,7 +125,7 @@ class _Problem:
         self.network, self.size, self.iterations = BranchFlow(feeder, base_kva), len(feeder), 0
         self.lower, self.upper = self.network.bounds(limits)
         self.lower[INJECTED_P], self.upper[INJECTED_P] = bounds_kw[0] / base_kva, bounds_kw[1] / base_kva
-        self.upper[INJECTED_Q] = support.most_kvar / base_kva if support else 0.0
+        self.upper[INJECTED_Q] = np.where(support.kvar_per_kw > 0, np.inf, 0.0) if support else 0.0
         self.lower[INJECTED_Q] = -self.upper[INJECTED_Q]
         self.target = np.concatenate([target_kw / base_kva, np.zeros(self.size)])
         self._set_objective(give, norm)

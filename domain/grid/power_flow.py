@@ -47,7 +47,7 @@ class Flow:
         worst = (self.levels - limits).max(axis=(1, 2))
         return np.where(np.isnan(worst), np.inf, worst)
 
-    def adjoint(self, case: int, constraint: int) -> Floats:
+    def adjoint(self, case: int, constraint: int | np.integer) -> Floats:
         """[quantity, bus]. Rows ACTIVE and REACTIVE say how one level moves with each bus's kW and kvar."""
         adjoint = np.empty_like(self.state[case])
         differentiate(self.feeder.tree, self.state[case], int(constraint), adjoint, _TOLERANCE)

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 
 from domain.errors import InputError
-from domain.grid.case import REFERENCE_BUS, VOLTAGE_CONTROLLED_BUS, Case
+from domain.grid.case import ISOLATED_BUS, REFERENCE_BUS, VOLTAGE_CONTROLLED_BUS, Case
 from domain.grid.feeder import Feeder
 
 KW_PER_MW = 1000.0
@@ -20,6 +20,7 @@ class Bus:
     is_source: bool = False
     injection_kva: complex = 0j
     shunt_kva: complex = 0j  # G + jB, as the power at 1 p.u.
+    base_kv: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ def network_of(case: Case) -> Network:
             injection_mva[bus] += case.generation_mw[generator] + 1j * case.generation_mvar[generator]
     shunt_kva = (case.shunt_mw + 1j * case.shunt_mvar) * KW_PER_MW
     buses = [
-        Bus(str(bus), bus_type[bus] == REFERENCE_BUS, injection_mva[bus] * KW_PER_MW, shunt)
-        for bus, shunt in zip(case.bus[case.live_buses], shunt_kva[case.live_buses], strict=True)
+        Bus(str(bus), bus_type[bus] == REFERENCE_BUS, injection_mva[bus] * KW_PER_MW, shunt, kv)
+        for bus, shunt, kv in zip(case.bus, shunt_kva, case.base_kv, strict=True)
+        if bus_type[bus] != ISOLATED_BUS
     ]
     network = Network(buses, _lines_of(case), float(source_voltage_pu))
     _walk(network)  # a meshed grid should hear of its loops before its generators

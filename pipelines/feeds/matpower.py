@@ -162,6 +162,7 @@ class _Workspace:
             base_mva=self.variables["mpc_baseMVA"],
             bus=bus,
             bus_type=bus_type,
+            base_kv=self._column("bus", "BASE_KV"),
             load_mw=self._column("bus", "PD"),
             load_mvar=self._column("bus", "QD"),
             shunt_mw=self._column("bus", "GS"),

@@ -18,6 +18,7 @@ from domain.events import Event
 from domain.records import Floats
 from pipelines.runs.model import Context
 from pipelines.runs.nem.home_forecast import load_and_pv
+from pipelines.runs.nem.network.limits import home_limits
 from pipelines.runs.redispatch.activation import pinned_battery_kw
 
 
@@ -103,10 +104,10 @@ def _assess_homes(context: Context) -> Situation:
     homes, settings = context.homes, context.settings(RollingSettings)
     forecast = context.known.require(HomesForecast, context.interval)
     load_kw, pv_kw = load_and_pv(context)
-    export_limit_kw, import_limit_kw = homes.export_limit_kw[:, None], homes.import_limit_kw[:, None]
     pinned_kw = pinned_battery_kw(context, context.interval, INTERVAL_MINUTES)[:, 0]
     committed_kw = np.nan_to_num(pinned_kw)
     load_kw[:, 0] -= committed_kw
+    export_limit_kw, import_limit_kw = home_limits(context, load_kw, pv_kw)
     no_price = np.zeros(len(settings.step_minutes))
     outlook = Outlook(
         homes=homes,
@@ -116,8 +117,8 @@ def _assess_homes(context: Context) -> Situation:
         lower_price_per_mwh=no_price,
         load_kw=load_kw,
         pv_kw=pv_kw,
-        export_limit_kw=np.broadcast_to(export_limit_kw, load_kw.shape),
-        import_limit_kw=np.broadcast_to(import_limit_kw, load_kw.shape),
+        export_limit_kw=export_limit_kw,
+        import_limit_kw=import_limit_kw,
         stored_kwh=forecast.stored_kwh,
         controllable=~forecast.silent & np.isnan(pinned_kw),
         sustain_hours=settings.sustain_minutes / 60,

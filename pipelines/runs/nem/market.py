@@ -4,8 +4,10 @@ from datetime import timedelta
 
 from domain.bidding.settings import RollingSettings
 from domain.errors import InputError
+from domain.grid.settings import FeederSettings
 from domain.negotiation.settings import AdmmSettings
 from pipelines.markets import Market
+from pipelines.runs.nem.network.loading import load_network
 
 REGIONS = ("NSW1", "QLD1", "SA1", "TAS1", "VIC1")
 
@@ -21,7 +23,8 @@ MARKET = Market(
     currency="AUD",
     timezone_name=_market_time,
     default_strategy="elastic",
-    sections=(RollingSettings, AdmmSettings),
+    sections=(RollingSettings, AdmmSettings, FeederSettings),
+    loaders=(load_network,),
     history=timedelta(days=15),
     lookahead=timedelta(days=2),
 )

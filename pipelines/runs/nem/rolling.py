@@ -8,6 +8,8 @@ from domain.portfolio import Portfolio
 from pipelines.runs.model import RunKind, Scope, Step, Strategy
 from pipelines.runs.nem import bidding, clearing, settlement
 from pipelines.runs.nem.home_forecast import forecast_homes
+from pipelines.runs.nem.network.findings import CHARTS, FIGURES, TABLES
+from pipelines.runs.nem.network.steps import OFFER, SHAPE
 from pipelines.runs.nem.price_forecast import forecast_prices
 from pipelines.runs.nem.submission import submit
 
@@ -35,7 +37,7 @@ def _at_end(portfolio: Portfolio, interval: Interval) -> datetime:
 
 FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsight=_has_foresight)
 _FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=_has_foresight)
-_SECURE_AND_SUBMIT = (Step("submit", submit),)
+_SECURE_AND_SUBMIT = (SHAPE, Step("submit", submit))
 
 _CLEARING = RunKind(
     "rolling-clearing",
@@ -63,14 +65,17 @@ _SETTLEMENT = RunKind(
 )
 
 
-def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES) -> Strategy:
-    """`bid` yields OffersMade and BidPrepared to each aggregator."""
+def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES, *, negotiates: bool = False) -> Strategy:
+    """`bid` yields OffersMade and BidPrepared to each aggregator.
+
+    One that `negotiates` with the network itself gets no limits for later steps, and offers no reactive power.
+    """
     rolling = RunKind(
         "rolling",
-        (prices, _FORECAST_HOMES, bid, *_SECURE_AND_SUBMIT),
+        (prices, _FORECAST_HOMES, bid, *(() if negotiates else (OFFER,)), *_SECURE_AND_SUBMIT),
         _dispatch_intervals,
         _at_start,
         gate=_at_start,
         fallback=(_FORECAST_HOMES, Step("hold", bidding.hold), *_SECURE_AND_SUBMIT),
     )
-    return Strategy((rolling, _CLEARING, _DELIVERY, _SETTLEMENT))
+    return Strategy((rolling, _CLEARING, _DELIVERY, _SETTLEMENT), FIGURES, CHARTS, TABLES)

@@ -1,0 +1,85 @@
+"""The aggregator's side of the network exchange: what it tells the operator, and how it obeys the answer."""
+
+import numpy as np
+
+from domain.assets.homes import Homes
+from domain.grid.coarse import CoarseCurves
+from domain.grid.envelopes import node_names
+from domain.grid.events import LaterStepsLimited, ProspectOffered
+from domain.records import Floats, Ints
+from domain.series import rows_of
+
+
+def spare_kvar(homes: Homes, pv_kw: Floats) -> Floats:
+    """[home, step]: Σ √(S² − P²) over a home's inverters, each at the most power that it could be asked for.
+
+    So P² + Q² ≤ S² holds for each inverter wherever the bid clears. (1b), (1k)
+    """
+    battery_kvar = np.sqrt(np.maximum(homes.battery_kva**2 - homes.battery_kw**2, 0.0))
+    return np.sqrt(np.maximum(homes.pv_kva[:, None] ** 2 - pv_kw**2, 0.0)) + battery_kvar[:, None]
+
+
+def _depths_kw(homes: Homes, load_kw: Floats, pv_kw: Floats) -> tuple[Floats, Floats]:
+    """How far above and below its load each home could go, whatever its battery then holds.
+
+    Leaving the plan out is what keeps limits steady: a plan that obeyed them would make them vanish.
+    """
+    battery_kw = np.where(homes.has_battery, homes.battery_kw, 0.0)[:, None]
+    export_kw = np.minimum(pv_kw + battery_kw, homes.export_limit_kw[:, None] + load_kw)
+    import_kw = np.minimum(battery_kw, homes.import_limit_kw[:, None] - load_kw)
+    return np.maximum(export_kw, 0.0), np.maximum(import_kw, 0.0)
+
+
+def prospect_of(
+    homes: Homes, edges_s: Ints, load_kw: Floats, pv_kw: Floats, reactive: bool
+) -> ProspectOffered:
+    """Forecasts are [home, step] over the steps between `edges_s`."""
+    export_kw, import_kw = _depths_kw(homes, load_kw, pv_kw)
+    return ProspectOffered(
+        edges_s=edges_s,
+        idle_kw=CoarseCurves.of(-_by_node(homes, load_kw)),
+        export_depth_kw=CoarseCurves.of(_by_node(homes, export_kw)),
+        import_depth_kw=CoarseCurves.of(_by_node(homes, import_kw)),
+        reactive_kvar=CoarseCurves.of(_by_node(homes, spare_kvar(homes, pv_kw))) if reactive else None,
+    )
+
+
+def shares_of_limits(
+    homes: Homes, limited: LaterStepsLimited, edges_s: Ints, load_kw: Floats, pv_kw: Floats
+) -> Floats:
+    """[side, home, step]: export and import limits, inf for none. Homes at a bus lose the same share.
+
+    The first step has none, since the operator is about to shape it afresh. A step takes the cut of the
+    earlier run's step that holds its middle.
+    """
+    steps = len(limited.edges_s) - 1
+    step = np.searchsorted(limited.edges_s, (edges_s[:-1] + edges_s[1:]) // 2, side="right") - 1
+    step[0] = -1
+    feeder, bus, node = homes.nodes
+    row = rows_of(node_names(feeder, bus), node_names(limited.feeder, limited.bus))
+    # Index -1 and one past the end both find the padding, which cuts nothing.
+    padded = np.zeros((2, len(limited.bus) + 1, steps + 1), np.uint8)
+    padded[:, :-1, :-1] = limited.percent_cut
+    percent_cut = padded[:, :, step][:, row[node]]
+    kept = 1 - percent_cut / 100
+    export_kw, import_kw = _depths_kw(homes, load_kw, pv_kw)
+    return np.where(percent_cut > 0, [kept[0] * export_kw - load_kw, kept[1] * import_kw + load_kw], np.inf)
+
+
+def shares_of_envelopes(homes: Homes, node_limit_kw: Floats, load_kw: Floats, pv_kw: Floats) -> Floats:
+    """As `shares_of_limits`, from the limits [side, node, step] of buses, as if no one else were there."""
+    limits_kw = np.full((2, *load_kw.shape), np.inf)
+    for side, (depth_kw, idle_kw) in enumerate(
+        zip(_depths_kw(homes, load_kw, pv_kw), (-load_kw, load_kw), strict=True)
+    ):
+        room_kw = np.maximum(node_limit_kw[side] - _by_node(homes, idle_kw), 0.0)
+        kept = np.minimum(room_kw / np.maximum(_by_node(homes, depth_kw), 1e-9), 1.0)[homes.nodes[2]]
+        limits_kw[side, :, 1:] = np.where(kept < 1, idle_kw + kept * depth_kw, np.inf)[:, 1:]
+    return limits_kw
+
+
+def _by_node(homes: Homes, values: Floats) -> Floats:
+    feeders, _, node = homes.nodes
+    steps = values.shape[1]
+    cells = (node[:, None] * steps + np.arange(steps)).ravel()
+    return np.bincount(cells, values.ravel(), len(feeders) * steps).astype(np.float64).reshape(-1, steps)

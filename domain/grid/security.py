@@ -1,0 +1,79 @@
+"""Whether a feeder stays within its limits however a set of regions is cleared."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from domain.grid.adverse import worst_levels
+from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, Feeder
+from domain.grid.power_flow import power_flow
+from domain.grid.regions import DIRECTION, EXPORT, SIDES
+from domain.records import Floats, Ints
+
+# In p.u. of voltage or of a rating. An excess up to this is numerical noise.
+TOLERANCE = 2e-6
+# A limit that load alone breaks moves out to that level, and this much further so that solvers have room.
+_ELBOW_ROOM = 1e-6
+# How near a limit, at an extreme, to be searched further. Current grows only as fast as voltage falls.
+_NEAR = np.array([[0.02], [0.02], [0.3]])
+
+
+def widened(limits: Floats, idle_levels: Floats) -> Floats:
+    """Limits that curtailment can always meet: no worse than load alone."""
+    return np.fmax(limits, idle_levels + _ELBOW_ROOM)
+
+
+@dataclass(frozen=True)
+class Security:
+    """One feeder with the idle power of its rows, each at position `bus`."""
+
+    feeder: Feeder
+    wanted_limits: Floats
+    bus: Ints
+    idle_kw: Floats
+
+    def by_bus(self, values: Floats) -> Floats:
+        return np.bincount(self.bus, values, len(self.feeder))
+
+    @cached_property
+    def idle_levels(self) -> Floats:
+        """NaN if load alone collapses the voltage."""
+        return power_flow(self.feeder, self.by_bus(self.idle_kw)).levels[0]
+
+    @cached_property
+    def limits(self) -> Floats:
+        return widened(self.wanted_limits, self.idle_levels)
+
+    def extreme_levels(self, depth_kw: Floats, kvar_per_kw: Floats) -> Floats:
+        """[side, kind, bus] with every row at that side's end; infinite in a collapse."""
+        reach_kw = DIRECTION[:, None] * depth_kw
+        power_kw = np.array([self.by_bus(self.idle_kw + reach) for reach in reach_kw])
+        reactive_kvar = np.array([self.by_bus(reach) for reach in reach_kw * kvar_per_kw])
+        levels = power_flow(self.feeder, power_kw, reactive_kvar).levels
+        return np.where(np.isnan(levels), np.inf, levels)
+
+    def worst_levels(self, depth_kw: Floats, kvar_per_kw: Floats, extreme_levels: Floats) -> Floats:
+        """[side, kind, bus] in the worst clearings found from each side."""
+        reach_kw = DIRECTION[:, None] * depth_kw
+        worst = extreme_levels.copy()
+        for side in SIDES:
+            # Each side answers for the limits that it pushes toward.
+            watched = extreme_levels[side] > self.idle_levels
+            watched[OVERVOLTAGE if side == EXPORT else UNDERVOLTAGE] = True
+            watched[OVERLOAD] |= side == EXPORT and (
+                extreme_levels[:, OVERLOAD] <= self.idle_levels[OVERLOAD]
+            ).all(0)
+            watched &= extreme_levels[side] > self.limits - _NEAR
+            if watched.any():
+                worst[side] = worst_levels(
+                    self.feeder, self.bus, self.idle_kw, reach_kw, reach_kw * kvar_per_kw, side, watched
+                )
+        return worst
+
+    def holds(self, levels: Floats) -> bool:
+        return bool((levels <= self.limits + TOLERANCE).all())
+
+    def is_secure(self, depth_kw: Floats, kvar_per_kw: Floats) -> bool:
+        extremes = self.extreme_levels(depth_kw, kvar_per_kw)
+        return self.holds(extremes) and self.holds(self.worst_levels(depth_kw, kvar_per_kw, extremes))
