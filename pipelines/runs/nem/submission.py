@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from domain.bidding.events import BidPrepared, BidSubmitted
+from domain.bidding.events import BidSubmitted
 from domain.events import Event
 from pipelines.runs.model import Context
+from pipelines.runs.nem.network.steps import shaped_bid
 
 
 def submit(context: Context) -> Iterator[Event]:
-    yield BidSubmitted(bid=context.known.require(BidPrepared, context.interval).bid)
+    yield BidSubmitted(bid=shaped_bid(context))
