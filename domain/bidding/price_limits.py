@@ -1,0 +1,23 @@
+"""The NEM's market price floor and cap, in AUD/MWh. The cap changes each 1 July."""
+
+from datetime import UTC, datetime, timedelta
+
+_FLOOR_PER_MWH = -1_000.0
+_CAP_PER_MWH_FROM_JULY = {
+    2019: 14_700.0,
+    2020: 15_000.0,
+    2021: 15_100.0,
+    2022: 15_500.0,
+    2023: 16_600.0,
+    2024: 17_500.0,
+    2025: 20_300.0,
+    2026: 23_200.0,
+}
+
+
+def price_limits(moment: datetime) -> tuple[float, float]:
+    """The energy floor and the cap. A year outside the table takes the nearest one's."""
+    market_time = moment.astimezone(UTC) + timedelta(hours=10)
+    year = market_time.year - (market_time.month < 7)
+    nearest = min(_CAP_PER_MWH_FROM_JULY, key=lambda listed: abs(listed - year))
+    return _FLOOR_PER_MWH, _CAP_PER_MWH_FROM_JULY[nearest]

@@ -1,0 +1,1 @@
+"""A five-region dispatch engine for the NEM: energy and FCAS cleared together."""

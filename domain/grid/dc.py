@@ -1,0 +1,124 @@
+"""DC power flow and distribution factors of a meshed network, from one sparse factorisation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from domain.errors import InputError
+from domain.grid.case import REFERENCE_BUS, Case
+from domain.records import Floats, Ints
+
+# A branch that carries all of a transfer between its own ends is the only path between them.
+_ONLY_PATH_TOLERANCE = 1e-8
+
+
+class DcNetwork:
+    """Arrays follow the case's rows. Open branches carry nothing, and flows are positive from the from-bus.
+
+    The reference buses share one angle and take up any imbalance. By default they are the case's own.
+    """
+
+    def __init__(self, case: Case, reference_buses: Sequence[int] = ()) -> None:
+        self.case = case
+        live = case.live_buses
+        self._row_of_bus = {bus: row for row, bus in enumerate(case.bus.tolist()) if live[row]}
+        references = list(reference_buses) or case.bus[case.bus_type == REFERENCE_BUS].tolist()
+        if not references:
+            raise InputError(f"{case.name}: no bus is the reference (type 3)")
+        self._references = self.rows(references)
+        self.branches = np.flatnonzero(case.live_branches)
+        self.incidence = self._incidence()
+        self._check_connected()
+        self._mw_per_radian = self._susceptances()
+        self._flow_per_angle = sparse.diags_array(self._mw_per_radian) @ self.incidence
+        self._free = np.setdiff1d(np.flatnonzero(case.live_buses), self._references)
+        laplacian = (self.incidence.T @ self._flow_per_angle).tocsr()[self._free][:, self._free]
+        try:
+            self._factors = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A")
+        except RuntimeError:
+            raise InputError(
+                f"{case.name}: the reactances cancel, so the network has no DC power flow"
+            ) from None
+
+    def has_bus(self, bus: int) -> bool:
+        return bus in self._row_of_bus
+
+    def rows(self, buses: ArrayLike) -> Ints:
+        """The case's row of each bus label."""
+        try:
+            return np.array([self._row_of_bus[bus] for bus in np.asarray(buses).tolist()], dtype=np.int64)
+        except KeyError as unknown:
+            raise InputError(f"{self.case.name} has no bus {unknown.args[0]} in service") from None
+
+    def case_generation_mw(self) -> Floats:
+        live = self.case.live_generators
+        rows = self.rows(self.case.generator_bus[live])
+        return np.bincount(rows, self.case.generation_mw[live], len(self.case.bus)).astype(np.float64)
+
+    def case_injection_mw(self) -> Floats:
+        """The case file's own dispatch, less its loads and shunts."""
+        case = self.case
+        return np.where(case.live_buses, self.case_generation_mw() - case.load_mw - case.shunt_mw, 0.0)
+
+    def flows_mw(self, injection_mw: Floats) -> Floats:
+        """flow = (θ_from − θ_to − shift) / (x · tap)"""
+        shift_mw = -self._mw_per_radian * np.radians(self.case.shift_degrees)
+        return self.flow_changes_mw(injection_mw - self.incidence.T @ shift_mw) + shift_mw
+
+    def flow_changes_mw(self, change_mw: Floats) -> Floats:
+        """The effect of changed injections, given as [bus] or [bus, scenario]."""
+        return self._flow_per_angle @ self._solve(change_mw)
+
+    def ptdf(self, branches: Ints) -> Floats:
+        """[branch, bus]: the flow per MW injected at a bus and withdrawn at the reference.
+
+        Only the rows asked for are computed, at one sparse solve each.
+        """
+        return self._solve(self._flow_per_angle[branches].T.toarray()).T
+
+    def lodf(self, outages: Ints) -> Floats:
+        """[branch, outage]: the share of a lost branch's flow that moves onto each branch.
+
+        The column of an outage that would split the network is NaN.
+        """
+        transfer = self.flow_changes_mw(self.incidence[outages].T.toarray())
+        own = (outages, np.arange(len(outages)))
+        splits = np.abs(transfer[own] - 1) < _ONLY_PATH_TOLERANCE
+        transfer /= np.where(splits, np.nan, 1 - transfer[own])
+        transfer[own] = np.where(splits, np.nan, -1)
+        return transfer
+
+    def _solve(self, injection_mw: Floats) -> Floats:
+        angles = np.zeros(injection_mw.shape)
+        angles[self._free] = self._factors.solve(injection_mw[self._free])
+        return angles
+
+    def _incidence(self) -> sparse.csr_array:
+        case, live = self.case, self.branches
+        ends = np.concatenate([self.rows(case.from_bus[live]), self.rows(case.to_bus[live])])
+        signs = np.repeat([1.0, -1.0], len(live))
+        return sparse.csr_array((signs, (np.tile(live, 2), ends)), (len(case.from_bus), len(case.bus)))
+
+    def _susceptances(self) -> Floats:
+        case = self.case
+        shorted = self.branches[case.reactance_pu[self.branches] == 0]
+        if shorted.size:
+            ends = f"{case.from_bus[shorted[0]]}-{case.to_bus[shorted[0]]}"
+            raise InputError(f"{case.name}: branch {ends} has no reactance, which a DC power flow needs")
+        mw_per_radian = np.zeros(len(case.from_bus))
+        mw_per_radian[self.branches] = case.base_mva / (case.reactance_pu * case.turns_ratio)[self.branches]
+        return mw_per_radian
+
+    def _check_connected(self) -> None:
+        case = self.case
+        _, island = connected_components(self.incidence.T @ self.incidence, directed=False)
+        adrift = case.bus[case.live_buses & ~np.isin(island, island[self._references])]
+        if adrift.size:
+            raise InputError(
+                f"{case.name}: {adrift.size} buses, first bus {adrift[0]}, have no path to the reference "
+                "bus; close a branch or mark them isolated (type 4)"
+            )

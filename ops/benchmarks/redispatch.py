@@ -1,0 +1,89 @@
+"""The redispatch auction on a national grid, against PyPSA on HiGHS; and what N-1 security takes there."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from threading import Event, Thread
+
+import psutil
+
+from domain.grid.case import Case
+from domain.grid.dc import DcNetwork
+from domain.redispatch.auction import Outcome, clear
+from domain.redispatch.bids import Bid
+from domain.redispatch.lines import rated_lines
+from domain.redispatch.security import Grid
+from domain.redispatch.settings import RedispatchSettings
+from ops.benchmarks.measurement import Measurement, best_seconds, real_data
+from ops.examples.generated_grid import generated_bids, meshed_case
+from pipelines.feeds.matpower import read_case
+
+
+def measure() -> list[Measurement]:
+    path = real_data("networks/case2383wp.m")
+    case = read_case(path) if path else meshed_case(2383)
+    bids = generated_bids(case)
+    # A process of its own, so that its memory is not that of PyPSA or of an earlier benchmark.
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        secure = pool.submit(_measure_n_minus_1, case, bids).result()
+    return _against_pypsa(case, bids) + secure
+
+
+def _redispatch(case: Case, bids: Sequence[Bid], n_minus_1: bool = False) -> Outcome:
+    network = DcNetwork(case)
+    grid = Grid(network, rated_lines(case), network.flows_mw(network.case_injection_mw()), n_minus_1)
+    return clear(grid, bids, RedispatchSettings())
+
+
+def _against_pypsa(case: Case, bids: Sequence[Bid]) -> list[Measurement]:
+    from ops.benchmarks.peers import pypsa_redispatch
+
+    outcome, our_s = _redispatch(case, bids), best_seconds(lambda: _redispatch(case, bids))
+    networks, costs = [pypsa_redispatch.build_network(case, bids) for _ in range(2)], []
+    their_s = best_seconds(lambda: costs.append(pypsa_redispatch.redispatch_cost_per_hour(networks.pop())), 2)
+    return [
+        Measurement(
+            "speed against PyPSA",
+            their_s / our_s,
+            "x",
+            f"{case.name} with {len(bids)} generated bids, {outcome.limits_added} limits added: {our_s:.2f} s against "
+            f"{their_s:.1f} s for PyPSA to build and solve its model, without its post-processing",
+            at_least=5,
+        ),
+        Measurement(
+            "cost difference",
+            abs(outcome.cost_per_hour - costs[0]),
+            "EUR/h",
+            f"{outcome.cost_per_hour:,.4f} against {costs[0]:,.4f}",
+            at_most=0.01,
+        ),
+    ]
+
+
+def _measure_n_minus_1(case: Case, bids: Sequence[Bid]) -> list[Measurement]:
+    process, finished = psutil.Process(), Event()
+    resident_mb = [process.memory_info().rss / 1e6]
+
+    def watch() -> None:
+        while not finished.wait(0.005):
+            resident_mb.append(process.memory_info().rss / 1e6)
+
+    Thread(target=watch, daemon=True).start()
+    started = time.perf_counter()
+    outcome = _redispatch(case, bids, n_minus_1=True)
+    seconds = time.perf_counter() - started
+    finished.set()
+    left = [line.overload_mw for line in outcome.lines if line.overload_mw]
+    return [
+        Measurement(
+            "N-1 time",
+            seconds,
+            "s",
+            f"{case.live_branches.sum():,} branches, {outcome.limits_added} limits added; {sum(left):,.0f} MW "
+            f"on {len(left)} lines is beyond what the bids can relieve",
+        ),
+        Measurement(
+            "N-1 peak memory", max(resident_mb), "MB", f"resident; {resident_mb[0]:.0f} MB before it started"
+        ),
+    ]
