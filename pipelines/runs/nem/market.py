@@ -8,6 +8,8 @@ from domain.grid.settings import FeederSettings
 from domain.negotiation.settings import AdmmSettings
 from pipelines.markets import Market
 from pipelines.runs.nem.network.loading import load_network
+from pipelines.runs.redispatch.market import SECTIONS as CONGESTION_SECTIONS
+from pipelines.runs.redispatch.market import load_grid
 
 REGIONS = ("NSW1", "QLD1", "SA1", "TAS1", "VIC1")
 
@@ -23,8 +25,8 @@ MARKET = Market(
     currency="AUD",
     timezone_name=_market_time,
     default_strategy="elastic",
-    sections=(RollingSettings, AdmmSettings, FeederSettings),
-    loaders=(load_network,),
+    sections=(RollingSettings, AdmmSettings, FeederSettings, *CONGESTION_SECTIONS),
+    loaders=(load_network, load_grid),
     history=timedelta(days=15),
     lookahead=timedelta(days=2),
 )

@@ -7,11 +7,14 @@ from domain.intervals import Interval
 from domain.portfolio import Portfolio
 from pipelines.runs.model import RunKind, Scope, Step, Strategy
 from pipelines.runs.nem import bidding, clearing, settlement
+from pipelines.runs.nem.congestion import CONGESTION_KINDS
+from pipelines.runs.nem.engine import CLEAR_IN_ENGINE
 from pipelines.runs.nem.home_forecast import forecast_homes
-from pipelines.runs.nem.network.findings import CHARTS, FIGURES, TABLES
+from pipelines.runs.nem.network import findings as network
 from pipelines.runs.nem.network.steps import OFFER, SHAPE
 from pipelines.runs.nem.price_forecast import forecast_prices
 from pipelines.runs.nem.submission import submit
+from pipelines.runs.redispatch import findings as congestion
 
 
 def _has_foresight(portfolio: Portfolio) -> bool:
@@ -41,7 +44,11 @@ _SECURE_AND_SUBMIT = (SHAPE, Step("submit", submit))
 
 _CLEARING = RunKind(
     "rolling-clearing",
-    (Step("clear", clearing.clear, hindsight=True), Step("dispatch", clearing.dispatch, hindsight=True)),
+    (
+        CLEAR_IN_ENGINE,
+        Step("clear", clearing.clear, hindsight=True),
+        Step("dispatch", clearing.dispatch, hindsight=True),
+    ),
     _dispatch_intervals,
     _at_start,
     follows="rolling",
@@ -78,4 +85,9 @@ def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES, *, negotiates: b
         gate=_at_start,
         fallback=(_FORECAST_HOMES, Step("hold", bidding.hold), *_SECURE_AND_SUBMIT),
     )
-    return Strategy((rolling, _CLEARING, _DELIVERY, _SETTLEMENT), FIGURES, CHARTS, TABLES)
+    return Strategy(
+        (rolling, _CLEARING, _DELIVERY, _SETTLEMENT, *CONGESTION_KINDS),
+        figures=(*network.FIGURES, congestion.figures),
+        charts=(*network.CHARTS, congestion.charts),
+        tables=network.TABLES | congestion.TABLES,
+    )
