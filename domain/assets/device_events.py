@@ -50,6 +50,7 @@ class DevicesMeasured(Event):
     devices: Texts
     power_kw: Floats  # [device, step]
     state_kwh: Floats  # at the end; NaN for a car that is away
+    battery_kwh: Floats  # [step]: in all the batteries together, at the step's end
     missed_kwh: Floats  # by each car, of its targets
     cold_degree_hours: Floats  # of each heated building, below its comfort band
 

@@ -23,8 +23,7 @@ def acceptable_changes(
 
     Each is asked for the whole need, so that they compete. Room to deviate is split among them.
     """
-    lowest_kw = -np.inf if settings.import_limit_kw is None else -settings.import_limit_kw
-    highest_kw = np.inf if settings.export_limit_kw is None else settings.export_limit_kw
+    lowest_kw, highest_kw = settings.limits_kw
     need_kw = np.clip(flow_kw, lowest_kw, highest_kw) - flow_kw
     requested = np.abs(need_kw) >= _SMALLEST_REQUEST_KW
     room_down_kw = np.minimum(_USABLE_SHARE * lowest_kw - flow_kw, 0.0) / aggregators

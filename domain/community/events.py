@@ -23,10 +23,14 @@ class HomesScheduled(Event):
     final_kwh: Floats  # each device's state at the end of the day; NaN for a car that is away
     homes: Texts
     position_kw: Floats  # [home, step]: each home's part of the position
+    unforecast_homes: tuple[str, ...] = ()
 
     def describe(self) -> str:
         flows = _sold_and_bought(self.position_kw.sum(axis=0), STEP_HOURS)
-        return f"{len(self.devices):,} devices in {len(self.homes):,} homes were scheduled, for {flows}."
+        text = f"{len(self.devices):,} devices in {len(self.homes):,} homes were scheduled, for {flows}."
+        if left_out := self.unforecast_homes:
+            text += f" Load and PV of {len(left_out):,} homes, such as {left_out[0]}, had no history and were left out."
+        return text
 
 
 class PositionSubmitted(Submission):

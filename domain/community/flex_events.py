@@ -99,6 +99,14 @@ class FlexRequested(Event):
         )
 
 
+class FlexRequestRefused(Event):
+    request_id: str
+    reason: str
+
+    def describe(self) -> str:
+        return f"The request was refused: {self.reason}."
+
+
 class FlexOption(Record):
     reference: str
     power_kw: Floats  # in whole watts
@@ -209,3 +217,14 @@ class FlexSettled(Event):
             f"Order {self.order.order_reference} got {energy_kwh(self.delivered_kw):,.1f} of "
             f"{energy_kwh(self.order.power_kw):,.1f} kWh, and settles at {self.net:,} of {self.order.price:,}."
         )
+
+
+class FlexSettlementReceived(Event):
+    """The DSO's own account of an order. The books keep ours, and a difference is disputed."""
+
+    message_id: str
+    order_reference: str
+    net: Decimal
+
+    def describe(self) -> str:
+        return f"The DSO settled order {self.order_reference} at {self.net:,}."

@@ -28,6 +28,7 @@ class Conditions:
     pv_kw: Floats
     outdoor_c: Floats  # [step]; NaN will do where there is no heat pump
     stays: Stays
+    unforecast_homes: tuple[str, ...] = ()  # with no history: their load and PV are left to imbalance
 
 
 def with_lookahead(day: Interval) -> Interval:
@@ -73,6 +74,7 @@ def schedule_day(
         power_kw=power_kw,
         final_kwh=fleet.state_kwh(energy_kwh[:, -1], conditions.stays, day.end, STEP_MINUTES),
         homes=fleet.homes.home,
+        unforecast_homes=conditions.unforecast_homes,
         position_kw=_product_means(net_kw, per_product).repeat(per_product, axis=1),
     )
 

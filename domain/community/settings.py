@@ -1,5 +1,6 @@
 """The [community] and [dso] tables of a portfolio."""
 
+from math import inf
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -34,6 +35,14 @@ class DsoSettings(Section):
     export_limit_kw: NotNegative | None = None
     max_price_per_mwh: NotNegative = 1000.0
     penalty_per_mwh: NotNegative = 100.0
+
+    @property
+    def limits_kw(self) -> tuple[float, float]:
+        """The lowest and highest export of all the homes together."""
+        return (
+            -inf if self.import_limit_kw is None else -self.import_limit_kw,
+            inf if self.export_limit_kw is None else self.export_limit_kw,
+        )
 
     @property
     def simulated(self) -> bool:

@@ -58,6 +58,15 @@ def imbalance_earning(net_kw: Floats, home_position_kw: Floats, sold_kw: Floats,
     return _earning(IMBALANCE, net_kw.sum(axis=0) - sold_kw, net_kw - home_position_kw - unplanned_kw, price)
 
 
+def deviation_charge(
+    net_kw: Floats, home_position_kw: Floats, sold_kw: Floats, charge_per_mwh: float
+) -> Earning:
+    """A fee on the community's imbalance in either direction, shared by the size of each home's deviation."""
+    missed_kw = np.abs(net_kw.sum(axis=0) - sold_kw)
+    home_kw = missed_kw * _shares(np.abs(net_kw - home_position_kw))
+    return _earning("deviation-charge", missed_kw, home_kw, np.full(len(sold_kw), -charge_per_mwh))
+
+
 def share_cents(earnings: Sequence[Earning]) -> Ints:
     """[home, market], in whole cents that add up to the day's cash rounded once."""
     total = money(sum(earning.entry.benefit for earning in earnings), CENT)

@@ -1,5 +1,6 @@
 """Forecasts for a delivery day, in quarter-hours."""
 
+from datetime import timedelta
 from typing import Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from domain.events import Event
 from domain.records import Floats, Floats32, Texts
 from domain.series import rows_of
 
+HISTORY = timedelta(days=28)  # what forecasts are made from
 QUANTILE_LEVELS = (0.1, 0.5, 0.9)
 Source = Literal["model", "supplied", "foresight"]
 

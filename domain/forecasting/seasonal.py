@@ -1,22 +1,20 @@
 """Forecasts of series that repeat daily and weekly: prices, load, PV and temperature."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta, tzinfo
-from itertools import product
+from datetime import UTC, tzinfo
 
 import numpy as np
 
+from domain.forecasting.day_fits import typical_days
+from domain.forecasting.forecast_events import HISTORY
 from domain.intervals import Interval
 from domain.local_clock import DAY_MINUTES, local_steps
 from domain.records import Floats, Ints
 
-HISTORY = timedelta(days=28)
-PERSISTENCE_MINUTES = 6 * 60
-
-_HALF_LIVES_DAYS = (1.0, 2.0, 4.0, 8.0, 16.0)
-_OTHER_DAY_TYPE_WEIGHTS = (1.0, 0.3, 0.1)
-_DEFAULT_WEIGHTING = (4.0, 0.3)
+_PERSISTENCE_MINUTES = 6 * 60
+_HALF_LIFE_DAYS = 5.0
+_OTHER_DAY_TYPE_WEIGHT = 0.25
 # Forecasts made from fewer days than this say little about the method, so their errors are not used.
 _WARM_UP_DAYS = 7
 
@@ -60,27 +58,32 @@ def history_before(window: Interval) -> Interval:
 
 
 def seasonal_forecast(
-    history: Floats, window: Interval, step_minutes: int, timezone: tzinfo, lowest: float = -np.inf
+    history: Floats,
+    window: Interval,
+    step_minutes: int,
+    timezone: tzinfo | None,
+    lowest: float = -np.inf,
+    fit: Callable[[Floats, Floats], Floats] = typical_days,
 ) -> Forecast:
-    """A weighted mean of the same time on earlier days, from `history_before(window)` as [subject, step].
+    """From the same time on earlier days, given `history_before(window)` as [subject, step].
 
-    Weights fade with age and favour the same type of day. How fast, and by how much, is chosen by what would
-    have forecast the history itself best.
+    Recent days and days of the same type weigh most. With no time zone the series follows the sun, which
+    knows neither clock changes nor weekends.
     """
-    past_days, past_slots = local_steps(history_before(window), step_minutes, timezone)
-    days, slots = local_steps(window, step_minutes, timezone)
+    past_days, past_slots = local_steps(history_before(window), step_minutes, timezone or UTC)
+    days, slots = local_steps(window, step_minutes, timezone or UTC)
     calendar = np.arange(past_days[0], days[-1] + 1)
     past = np.full((len(calendar), len(history), DAY_MINUTES // step_minutes), np.nan)
     past[past_days - calendar[0], :, past_slots] = history.T
 
-    fitted = _weighted_days(past, _weights(calendar, *_best_weighting(past, calendar)))
+    fitted = fit(past, _weights(calendar, _OTHER_DAY_TYPE_WEIGHT if timezone else 1.0))
     errors = _usable_errors(past - fitted)
     expected = fitted[days - calendar[0], :, slots].T
     return Forecast(
         expected=np.maximum(_bridge_gaps(expected, history), lowest),
         naive=_last_known(past)[:, slots],
         errors=errors[:, :, slots],
-        persistence=_persistence(errors, PERSISTENCE_MINUTES // step_minutes),
+        persistence=_persistence(errors, _PERSISTENCE_MINUTES // step_minutes),
         lowest=lowest,
     )
 
@@ -94,32 +97,12 @@ def updated(expected: Floats, actual: Floats, persistence: Floats) -> Floats:
     return expected + np.where(last < 0, 0.0, np.take_along_axis(error, last, axis=1) * remaining)
 
 
-def _weights(calendar: Ints, half_life_days: float, other_day_type_weight: float) -> Floats:
+def _weights(calendar: Ints, other_day_type_weight: float) -> Floats:
     """[day forecast, day used]. Only earlier days count, so fitted values are true forecasts."""
     age_days = calendar[:, None] - calendar
     day_type = np.maximum((calendar - 1) % 7, 4)  # working day, Saturday, Sunday
     likeness = np.where(day_type[:, None] == day_type, 1.0, other_day_type_weight)
-    return np.where(age_days > 0, likeness * 0.5 ** (np.abs(age_days) / half_life_days), 0.0)
-
-
-def _weighted_days(past: Floats, weights: Floats) -> Floats:
-    known = ~np.isnan(past)
-    # einsum, unlike BLAS, sums in one order whatever the number of threads.
-    total = np.einsum("fd,dst->fst", weights, np.where(known, past, 0.0))
-    weight = np.einsum("fd,dst->fst", weights, known.astype(np.float64))
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
-
-
-def _best_weighting(past: Floats, calendar: Ints) -> tuple[float, float]:
-    """Judged on the mean of all subjects, as it is their sum that is traded."""
-    mean = _mean_known(past, axis=1)[:, None]
-
-    def missed(weighting: tuple[float, float]) -> float:
-        return float(
-            np.abs(_usable_errors(mean - _weighted_days(mean, _weights(calendar, *weighting)))).sum()
-        )
-
-    return min([_DEFAULT_WEIGHTING, *product(_HALF_LIVES_DAYS, _OTHER_DAY_TYPE_WEIGHTS)], key=missed)
+    return np.where(age_days > 0, likeness * 0.5 ** (np.abs(age_days) / _HALF_LIFE_DAYS), 0.0)
 
 
 def _usable_errors(errors: Floats) -> Floats:
@@ -147,9 +130,7 @@ def _last_known(past: Floats) -> Floats:
 
 def _bridge_gaps(expected: Floats, history: Floats) -> Floats:
     """A time of day that has never been seen gets the mean of what has."""
-    return np.where(np.isnan(expected), _mean_known(history, axis=1)[:, None], expected)
-
-
-def _mean_known(values: Floats, axis: int) -> Floats:
-    count = (~np.isnan(values)).sum(axis=axis)
-    return np.divide(np.nansum(values, axis=axis), count, out=np.full(count.shape, np.nan), where=count > 0)
+    count = (~np.isnan(history)).sum(axis=1, keepdims=True)
+    total = np.nansum(history, axis=1, keepdims=True)
+    mean = np.divide(total, count, out=np.full(count.shape, np.nan), where=count > 0)
+    return np.where(np.isnan(expected), mean, expected)

@@ -23,6 +23,7 @@ class TableFormat(NamedTuple):
 
 FILE_FORMATS = (
     FileFormat("MATPOWER case", r"(?m)^[ \t]*(function +mpc\b|mpc\.\w+ *=)", "case_summary:describe_case"),
+    FileFormat("UFTP message", r"\A\s*<[\s\S]*\bSenderDomain\s*=", "uftp:read_message"),
     FileFormat("ENTSO-E XML", r"\A\s*<[\s\S]*_MarketDocument\b", "entsoe_xml:read_document"),
 )
 
@@ -57,6 +58,7 @@ TABLE_FORMATS = (
     TableFormat("redispatch bids", "bid participant bus changemw", "redispatch_series:read_timed_bids"),
     TableFormat("bus injections", "bus injectionmw", "redispatch_series:read_injections"),
     TableFormat("line flows", "line flowmw", "redispatch_series:read_flows"),
+    TableFormat("local-market orders", "participant side pricepermwh", "local_orders:read_orders"),
     TableFormat("redispatch deliveries", "participant bid deliveredmw", "redispatch_series:read_deliveries"),
     TableFormat(
         "ENTSO-E web export",

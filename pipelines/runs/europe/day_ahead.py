@@ -20,6 +20,7 @@ from domain.community.schedule import schedule_day
 from domain.community.settings import CommunitySettings
 from domain.errors import InputError, NotReady
 from domain.events import Event
+from domain.forecasting.seasonal import history_before
 from domain.input_events import SeriesPublished
 from domain.intervals import Interval, format_utc
 from domain.known import Known
@@ -90,11 +91,13 @@ def _scheduled(context: Context, price_per_mwh: Floats | None) -> Iterator[Event
 
 
 def clear(context: Context) -> Iterator[PositionCleared]:
-    """A price taker's order clears in full."""
+    """A price taker's order clears in full. A trading portfolio that missed the gate has nothing to clear."""
     day = context.interval
     if context.known.covering(PositionCleared, day):
         return
     submitted = context.known.covering(PositionSubmitted, day)
+    if submitted is None and context.known.covering(PositionSubmitted, history_before(day)):
+        return
     if submitted is None:
         raise NotReady(f"there is no position for {delivery_date(day)}; run day-ahead for that day first")
     order = submitted.event

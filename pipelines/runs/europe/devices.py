@@ -57,7 +57,7 @@ def pv_limit_kw(known: Known, window: Interval) -> Floats:
     limit_kw = np.full((1, step_of(window.end, window)), np.inf)
     for fact in known.between(DevicesDispatched, window):
         if fact.event.pv_limit_kw is not None:
-            _lay(limit_kw, window, fact.interval, fact.event.pv_limit_kw[None])
+            lay(limit_kw, window, fact.interval, fact.event.pv_limit_kw[None])
     return limit_kw[0]
 
 
@@ -66,7 +66,7 @@ def measured_kw(known: Known, fleet: Fleet, window: Interval) -> Floats:
     power_kw = _unknown(len(fleet.devices), window)
     for fact in known.between(DevicesMeasured, window):
         own_kw = np.nan_to_num(aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
-        _lay(power_kw, window, fact.interval, own_kw)
+        lay(power_kw, window, fact.interval, own_kw)
     return complete(power_kw, "device measurement", window)
 
 
@@ -123,6 +123,7 @@ def run_devices(context: Context, until: datetime) -> Iterator[Fact[DevicesMeasu
         devices=fleet.devices,
         power_kw=power_kw,
         state_kwh=fleet.state_kwh(energy_kwh[:, -1], stays, until, STEP_MINUTES),
+        battery_kwh=energy_kwh[fleet.battery_rows].sum(axis=0),
         missed_kwh=missed_kwh(fleet.evs, stays, window, STEP_MINUTES, energy_kwh[fleet.ev_rows]),
         cold_degree_hours=cold_degree_hours(fleet.heat_pumps, energy_kwh[fleet.heat_pump_rows], STEP_MINUTES),
     )
@@ -141,8 +142,8 @@ def _outdoor_c(context: Context, fleet: Fleet, window: Interval) -> Floats:
     if np.isnan(outdoor_c).any():
         recorded_c, timezone = outdoor_c.copy(), context.portfolio.timezone
         for day in Interval(day_of(window.start, timezone).start, window.end).local_days(timezone):
-            _lay(outdoor_c, window, day, Outlook(context.known, day, day.start).values(TEMPERATURE))
-        _lay(outdoor_c, window, window, recorded_c)
+            lay(outdoor_c, window, day, Outlook(context.known, day, day.start).values(TEMPERATURE))
+        lay(outdoor_c, window, window, recorded_c)
     return complete(outdoor_c[0], "temperature_c, which heat pumps need,", window)
 
 
@@ -151,10 +152,10 @@ def _unknown(rows: int, window: Interval) -> Floats:
 
 
 def _lay_devices(target: Floats, fleet: Fleet, window: Interval, fact: Fact[Any]) -> None:
-    _lay(target, window, fact.interval, aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
+    lay(target, window, fact.interval, aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
 
 
-def _lay(target: Floats, window: Interval, interval: Interval, values: Floats) -> None:
+def lay(target: Floats, window: Interval, interval: Interval, values: Floats) -> None:
     """Copy the values for an interval over those for the window, where the two meet and they are not NaN."""
     first = step_of(interval.start, window)
     values = values[:, max(-first, 0) : target.shape[1] - first]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
+from typing import TypeVar
 from uuid import NAMESPACE_URL, uuid5
 
 import numpy as np
@@ -15,9 +16,9 @@ from domain.community.flex_events import (
     FlexOrdered,
     FlexOrderRefused,
     FlexRequested,
+    FlexRequestRefused,
 )
 from domain.community.market_rules import delivery_date, step_of
-from domain.errors import InputError
 from domain.events import Fact
 from domain.intervals import Interval
 from domain.known import Known
@@ -25,10 +26,18 @@ from domain.records import Flags, Floats
 from pipelines.runs.europe.devices import dispatched_kw
 from pipelines.runs.model import Context
 
+M = TypeVar("M", FlexRequested, FlexOrdered)
+
 
 def message_id(context: Context, *subject: object) -> str:
     """A UUID that is the same whenever the run is repeated."""
     return str(uuid5(NAMESPACE_URL, "/".join(map(str, (context.portfolio.name, *subject)))))
+
+
+def _first_copies(messages: list[Fact[M]]) -> list[Fact[M]]:
+    """Of messages with one ID, only the first counts."""
+    first = {fact.event.message_id: fact for fact in reversed(messages)}
+    return [fact for fact in messages if first[fact.event.message_id] is fact]
 
 
 @dataclass(frozen=True)
@@ -37,14 +46,22 @@ class Exchange:
     day: Interval
 
     @cached_property
+    def _received_requests(self) -> list[Fact[FlexRequested]]:
+        return _first_copies(self.known.between(FlexRequested, self.day))
+
+    def _fits_the_day(self, request: Fact[FlexRequested]) -> bool:
+        return request.interval == self.day and len(request.event.min_kw) == step_of(self.day.end, self.day)
+
+    @cached_property
     def _all_requests(self) -> list[Fact[FlexRequested]]:
-        facts = self.known.between(FlexRequested, self.day)
-        for fact in facts:
-            if fact.interval != self.day or len(fact.event.min_kw) != step_of(self.day.end, self.day):
-                raise InputError(
-                    f"request {fact.event.message_id} does not cover each quarter-hour of {delivery_date(self.day)}"
-                )
-        return facts
+        return [fact for fact in self._received_requests if self._fits_the_day(fact)]
+
+    def new_refusals(self) -> list[FlexRequestRefused]:
+        """A malformed request is set aside, so that it cannot stop the day's runs."""
+        unfit = [fact.event.message_id for fact in self._received_requests if not self._fits_the_day(fact)]
+        refused = {fact.event.request_id for fact in self.known.between(FlexRequestRefused, self.day)}
+        reason = f"it does not give each quarter-hour of {delivery_date(self.day)}"
+        return [FlexRequestRefused(request_id=name, reason=reason) for name in unfit if name not in refused]
 
     @cached_property
     def requests(self) -> list[Fact[FlexRequested]]:
@@ -83,13 +100,7 @@ class Exchange:
             return []
         answered = {order.order_id for order in self.accepted_orders}
         answered |= {fact.event.order_id for fact in self.known.between(FlexOrderRefused, self.day)}
-        # The first copy of a message that was delivered twice is the one that counts.
-        first = {fact.event.message_id: fact for fact in reversed(orders)}
-        return [
-            fact
-            for fact in orders
-            if first[fact.event.message_id] is fact and fact.event.message_id not in answered
-        ]
+        return [fact for fact in _first_copies(orders) if fact.event.message_id not in answered]
 
     def open_requests(self, now: datetime) -> list[FlexRequested]:
         """Those that want something and still take offers, and have not turned one of ours down."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import UTC
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from domain.community.market_rules import STEP_MINUTES, price_limits_per_mwh, st
 from domain.community.schedule import with_lookahead
 from domain.community.settings import CommunitySettings
 from domain.events import Event
+from domain.forecasting.day_fits import shrunken_mean_days
 from domain.forecasting.ev_use import learned_habits, stay_scenarios
 from domain.forecasting.forecast_events import QUANTILE_LEVELS, EvStaysForecast, ForecastIssued, Source
 from domain.forecasting.seasonal import Forecast, history_before, seasonal_forecast
@@ -58,7 +58,9 @@ def price_forecasts(context: Context) -> dict[Series, tuple[Forecast, Source]]:
     past_day_ahead = DAY_AHEAD_PRICE.values(context.known, past)
     for series in IMBALANCE_PRICES:
         history = series.values(context.known, past)
-        spread = _seasonal(context, series, history - past_day_ahead)
+        spread = seasonal_forecast(
+            history - past_day_ahead, day, STEP_MINUTES, context.portfolio.timezone, fit=shrunken_mean_days
+        )
         total = day_ahead.plus(replace(spread, expected=np.nan_to_num(spread.expected)))
         total = replace(total, naive=_seasonal(context, series, history).naive)
         forecasts[series] = _best_available(context, series, NO_SUBJECT, total)
@@ -137,7 +139,7 @@ FORECAST_STEPS = (
 
 
 def _seasonal(context: Context, series: Series, history: Floats) -> Forecast:
-    timezone = UTC if series.follows_sun else context.portfolio.timezone
+    timezone = None if series.follows_sun else context.portfolio.timezone
     return seasonal_forecast(history, context.interval, STEP_MINUTES, timezone, series.lowest)
 
 

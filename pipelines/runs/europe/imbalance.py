@@ -118,6 +118,7 @@ def offer(context: Context) -> Facts:
     """One offer a day is open at a time, and a step that was ordered is not offered again."""
     for day in (today(context), _tomorrow(context)):
         exchange = Exchange(context.known, day)
+        yield from (context.fact(refusal, interval=day) for refusal in exchange.new_refusals())
         requests = exchange.open_requests(context.clock)
         if not requests or exchange.has_open_offer(context.clock):
             continue

@@ -8,8 +8,9 @@ from domain.community.market_rules import MARKET_TIMEZONE
 from domain.community.settings import CommunitySettings, DsoSettings
 from domain.errors import InputError
 from domain.events import Fact
-from domain.forecasting.seasonal import HISTORY
+from domain.forecasting.forecast_events import HISTORY
 from domain.intervals import ALWAYS
+from domain.local_market.settings import LocalMarketSettings
 from pipelines.feeds.zones import ENTSOE_CODES, entsoe_code
 from pipelines.markets import Market, Setup
 from pipelines.runs.redispatch.market import SECTIONS, load_grid
@@ -33,7 +34,7 @@ MARKET = Market(
     currency="EUR",
     timezone_name=_timezone_name,
     default_strategy="flex",
-    sections=(CommunitySettings, DsoSettings, *SECTIONS),
+    sections=(CommunitySettings, DsoSettings, LocalMarketSettings, *SECTIONS),
     loaders=(_load_devices, load_grid),
     history=HISTORY + timedelta(days=1),
 )

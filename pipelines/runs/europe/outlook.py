@@ -10,6 +10,7 @@ from domain.assets.ev import Stays
 from domain.assets.fleet import Fleet, aligned
 from domain.community.market_rules import step_of
 from domain.community.schedule import Conditions
+from domain.errors import UnsafeToDecide
 from domain.forecasting.forecast_events import EvStaysForecast, ForecastIssued
 from domain.forecasting.seasonal import updated
 from domain.intervals import Interval
@@ -58,7 +59,10 @@ class Outlook:
         return np.maximum(latest, series.lowest)[:, step_of(self.start, recent) :]
 
     def day_ahead_price_per_mwh(self) -> Floats:
-        return complete(self.values(DAY_AHEAD_PRICE)[0], "day-ahead price or history of it", self.window)
+        price = self.values(DAY_AHEAD_PRICE)[0]
+        if np.isnan(price).any():
+            raise UnsafeToDecide("there are no day-ahead prices of the last four weeks to forecast from")
+        return price
 
     def imbalance_prices_per_mwh(self) -> tuple[Floats, Floats]:
         """Long and short. Both move with the day-ahead price once that is published."""
@@ -66,7 +70,7 @@ class Outlook:
         published = DAY_AHEAD_PRICE.values(self.known, self.day)
         surprise = np.nan_to_num(published - issued.expected) if issued else 0.0
         long, short = (self.values(series, shift=surprise)[0] for series in IMBALANCE_PRICES)
-        # Without a forecast, as after a missed gate, the published day-ahead price is the best guess.
+        # Without a forecast, as on the first day, the published day-ahead price is the best guess.
         guess = published[0, step_of(self.start, self.day) :]
         long, short = (np.where(np.isnan(price), guess, price) for price in (long, short))
         complete(long + short, "imbalance or day-ahead price", self.window)
@@ -80,14 +84,16 @@ class Outlook:
 
     def conditions(self, fleet: Fleet) -> Conditions:
         load_kw, pv_kw = load_and_pv_kw(fleet.homes, self.values)
-        complete(load_kw + pv_kw, "history or forecast of the load and PV", self.window, fleet.homes.home)
+        unforecast = tuple(fleet.homes.home[np.isnan(load_kw + pv_kw).any(axis=1)].tolist())
         outdoor_c = self.values(TEMPERATURE)[0]
         if len(fleet.heat_pumps):
             complete(outdoor_c, "history or forecast of temperature_c, which heat pumps need,", self.window)
         stays = Stays.none()
         if len(fleet.evs) and (forecast := self.known.covering(EvStaysForecast, self.day)):
             stays = forecast.event.stays_of(fleet.evs)
-        return Conditions(self.window, load_kw, pv_kw, outdoor_c, stays)
+        return Conditions(
+            self.window, np.nan_to_num(load_kw), np.nan_to_num(pv_kw), outdoor_c, stays, unforecast
+        )
 
     def _issued(self, series: Series) -> ForecastIssued | None:
         fact = self.known.covering(ForecastIssued, self.day, topic=series.topic)

@@ -50,7 +50,8 @@ Reader = Callable[[Series, Texts], Floats]
 
 
 def profiles_of(homes: Homes) -> Texts:
-    return np.unique(homes.profile[homes.profile != ""])
+    profiles, _ = homes.profiles
+    return profiles[profiles != ""]
 
 
 def load_and_pv_kw(homes: Homes, read: Reader) -> tuple[Floats, Floats]:

@@ -16,6 +16,7 @@ from domain.community.statement import (
     MWH_PER_KW_STEP,
     Earning,
     Trade,
+    deviation_charge,
     imbalance_earning,
     imbalance_price_per_mwh,
     share_cents,
@@ -41,9 +42,12 @@ from pipelines.runs.model import Context, RunKind, Step
 SETTLE_STEP = "settle"
 
 OtherTrades = Callable[[Context], Sequence[Trade]]
+Charge = Callable[[Context], float]
 
 
-def settlement_run(other_trades: OtherTrades = lambda _: ()) -> RunKind:
+def settlement_run(
+    other_trades: OtherTrades = lambda _: (), deviation_charge_per_mwh: Charge = lambda _: 0.0
+) -> RunKind:
     """`other_trades` gives what a strategy sold outside the wholesale auction."""
     steps = (
         CLEAR,
@@ -51,7 +55,7 @@ def settlement_run(other_trades: OtherTrades = lambda _: ()) -> RunKind:
         Step("run-devices", run_devices_to_the_end, hindsight=True),
         Step("read-meters", read_meters, hindsight=True),
         Step("settle-orders", settle_orders, hindsight=True),
-        Step(SETTLE_STEP, partial(settle, other_trades), hindsight=True),
+        Step(SETTLE_STEP, partial(settle, other_trades, deviation_charge_per_mwh), hindsight=True),
     )
     return RunKind("settlement", steps, delivery_days, lambda _, day: day.end, revisable=True)
 
@@ -87,9 +91,10 @@ def settle_orders(context: Context) -> Iterator[FlexSettled]:
             yield settle_order(order, own_kw)
 
 
-def settle(other_trades: OtherTrades, context: Context) -> Iterator[Event]:
+def settle(other_trades: OtherTrades, charge_per_mwh: Charge, context: Context) -> Iterator[Event]:
     known, day, fleet = context.known, context.interval, fleet_of(context, context.party)
-    earnings = _energy_earnings(context, fleet, other_trades(context)) + _flexibility_earnings(context, fleet)
+    earnings = _energy_earnings(context, fleet, other_trades(context), charge_per_mwh(context))
+    earnings += _flexibility_earnings(context, fleet)
     due = [earning.entry for earning in earnings] + _wear(fleet, measured_kw(known, fleet, day))
     posted = [e for f in known.between(EntriesPosted, day) if f.step == SETTLE_STEP for e in f.event.entries]
     if entries := corrections(posted, due) if posted else tuple(due):
@@ -104,16 +109,19 @@ def settle(other_trades: OtherTrades, context: Context) -> Iterator[Event]:
         )
 
 
-def _energy_earnings(context: Context, fleet: Fleet, others: Sequence[Trade]) -> list[Earning]:
+def _energy_earnings(
+    context: Context, fleet: Fleet, others: Sequence[Trade], charge_per_mwh: float
+) -> list[Earning]:
     known, day = context.known, context.interval
     net_kw = known.require(MetersRead, day).net_kw
-    position_kw = net_kw
+    position_kw = np.zeros_like(net_kw)
     if scheduled := known.covering(HomesScheduled, day):
         position_kw = np.nan_to_num(
             aligned(scheduled.event.position_kw, scheduled.event.homes, fleet.homes.home)
         )
     price = complete(DAY_AHEAD_PRICE.values(known, day)[0], "day-ahead price", day)
-    trades = [Trade(DAY_AHEAD, known.require(PositionCleared, day).power_kw, price), *others]
+    cleared = known.covering(PositionCleared, day)
+    trades = [Trade(DAY_AHEAD, cleared.event.power_kw if cleared else np.zeros_like(price), price), *others]
     sold_kw = np.sum([trade.power_kw for trade in trades], axis=0)
     long, short = (series.values(known, day)[0] for series in IMBALANCE_PRICES)
     imbalance_price = complete(
@@ -122,6 +130,7 @@ def _energy_earnings(context: Context, fleet: Fleet, others: Sequence[Trade]) ->
     return [
         *trade_earnings(trades, position_kw),
         imbalance_earning(net_kw, position_kw, sold_kw, imbalance_price),
+        *([deviation_charge(net_kw, position_kw, sold_kw, charge_per_mwh)] if charge_per_mwh else []),
     ]
 
 

@@ -40,7 +40,7 @@ def ordered_steps(known: Known, day: Interval) -> Flags:
 def situation_of(context: Context, day: Interval, free_from: datetime) -> Situation:
     """It starts at the day's last measurement. Steps before `free_from` keep their set-points."""
     known, fleet, schedule = context.known, fleet_of(context, context.party), schedule_of(context.known, day)
-    start, state_kwh, measured = _latest_state(known, fleet, day)
+    start, state_kwh, measured = latest_state(known, fleet, day)
     outlook, first = Outlook(known, day, start), step_of(start, day)
     window, conditions = outlook.window, outlook.conditions(fleet)
     if measured and len(fleet.evs):
@@ -62,7 +62,7 @@ def situation_of(context: Context, day: Interval, free_from: datetime) -> Situat
     return Situation(fleet, conditions, stores, baseline_kw, scheduled_kw, tariff)
 
 
-def _latest_state(known: Known, fleet: Fleet, day: Interval) -> tuple[datetime, Floats, bool]:
+def latest_state(known: Known, fleet: Fleet, day: Interval) -> tuple[datetime, Floats, bool]:
     """When the state holds, the state, and whether it was measured rather than planned."""
     last = last_measured(known, day)
     if last is None or last.interval.end < day.start:

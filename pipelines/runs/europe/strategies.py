@@ -5,11 +5,13 @@ from datetime import datetime
 from domain.community.settings import CommunitySettings
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
-from pipelines.runs.europe import imbalance, simulated_dso
+from pipelines.runs.europe import findings, imbalance, simulated_dso
 from pipelines.runs.europe.day_ahead import CLEARING_RUN, DAY_AHEAD_RUN
 from pipelines.runs.europe.settlement import settlement_run
 from pipelines.runs.europe.spare import HOST
+from pipelines.runs.europe.tables import FLEX_TABLES, TABLES
 from pipelines.runs.model import RunKind, Scope, Step, Strategy
+from pipelines.runs.redispatch import findings as congestion_findings
 from pipelines.runs.redispatch.kinds import congestion_kinds
 
 
@@ -37,5 +39,15 @@ IMBALANCE_RUN = RunKind(
     _at_the_start,
 )
 
-DAY_AHEAD = Strategy(kinds=(DAY_AHEAD_RUN, CLEARING_RUN, settlement_run()))
-FLEX = Strategy(kinds=(*DAY_AHEAD.kinds, IMBALANCE_RUN, *congestion_kinds(HOST)))
+DAY_AHEAD = Strategy(
+    kinds=(DAY_AHEAD_RUN, CLEARING_RUN, settlement_run()),
+    figures=(findings.forecast_errors, findings.operation),
+    charts=(findings.charts,),
+    tables=TABLES,
+)
+FLEX = Strategy(
+    kinds=(*DAY_AHEAD.kinds, IMBALANCE_RUN, *congestion_kinds(HOST)),
+    figures=(*DAY_AHEAD.figures, congestion_findings.figures),
+    charts=(*DAY_AHEAD.charts, congestion_findings.charts),
+    tables=TABLES | FLEX_TABLES | congestion_findings.TABLES,
+)
