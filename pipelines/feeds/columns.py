@@ -1,5 +1,6 @@
 """A table's typed columns. Every complaint about one names the file, the line and the cause."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from pipelines.feeds.options import DecimalMark, TableOptions
 from pipelines.feeds.stamps import Stamps, Times, parse_stamps, to_utc
 
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "address", "")
+_ELECTRICAL_UNIT = re.compile(r"[km]?(wh?|var?)")
 _YES, _NO = ("true", "yes", "y", "1", "1.0"), ("false", "no", "n", "0", "0.0")
 
 
@@ -93,7 +95,7 @@ class Table:
     def cells(self, column: str) -> pa.ChunkedArray:
         self.require(column)
         position, *others = self._positions(column)
-        if any(not self._cells[other].equals(self._cells[position]) for other in others):
+        if column and any(not self._cells[other].equals(self._cells[position]) for other in others):
             raise self.error(None, f"two columns are named {column!r}")
         return pc.utf8_trim_whitespace(self._cells[position])
 
@@ -128,8 +130,9 @@ class Table:
         if default is not None and not self.has(column):
             return np.full(len(self), float(default))
         cells = self.cells(column)
+        unit = "%" if maximum == 1 else self._named_unit(column)
         with self.naming_cell(column, cells):
-            values = parse_numbers(cells, self.options.decimal, lambda: self._decimal_mark)
+            values = parse_numbers(cells, unit, self.options.decimal, lambda: self._decimal_mark)
         self.refuse(np.isinf(values) & (values != default), f"{column} is not a finite number")
         for outside, bound in (
             (values < minimum, f"least {minimum:g}"),
@@ -184,6 +187,16 @@ class Table:
             yield
         except CellError as error:
             raise self.error(pc.index(cells, error.text).as_py(), f"{column} {error}".strip()) from error
+
+    def _named_unit(self, column: str) -> str:
+        """The unit that ends the column's name. A row of units must not contradict it."""
+        named = snake_case(column).rpartition("_")[2]
+        if not _ELECTRICAL_UNIT.fullmatch(named) or snake_case(column).endswith(f"per_{named}"):
+            return ""
+        below = column_key(dict(zip(self.labels, self.units, strict=False)).get(self.label(column), ""))
+        if _ELECTRICAL_UNIT.fullmatch(below) and below != named:
+            raise self.error(None, f"the row of units contradicts the name {column}")
+        return named
 
     def _positions(self, column: str) -> list[int]:
         exact = [position for position, label in enumerate(self.labels) if label == column]

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from pipelines.feeds.auctions import coupled_auction
 from pipelines.feeds.contents import Part, Readings
 from pipelines.feeds.headers import column_key
+from pipelines.feeds.mapping import read_mapped
 from pipelines.feeds.options import DataOptions
-from pipelines.feeds.periods import Periods, read_ranges, series_numbers, timezone_in_label
+from pipelines.feeds.periods import Periods, is_range, read_ranges, series_numbers, timezone_in_label
 from pipelines.feeds.table import Table
 from pipelines.feeds.units import convert, unit_in_label
 
@@ -23,12 +24,14 @@ _SIDES = {
 }
 
 
-def read_export(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
-    column = next(
-        label for label in table.labels if timezone_in_label(label) and "intra" not in label.lower()
-    )
-    timezone = ZoneInfo(options.timezone) if options.timezone else timezone_in_label(column)
-    assert timezone is not None
+def read_export(table: Table, options: DataOptions, market_timezone: tzinfo | None) -> Iterator[Part]:
+    ranges = (label for label in table.labels if is_range(table.first_text(label)))
+    column = next((label for label in ranges if "intraday" not in column_key(label)), "")
+    if (labelled := timezone_in_label(column)) is None:
+        # The platform's column names, on a table that has since been reshaped.
+        yield from read_mapped(table, options, market_timezone)
+        return
+    timezone = ZoneInfo(options.timezone) if options.timezone else labelled
     zone, sequence = _zones(table), _sequences(table)
     # The platform writes the day first, whatever the reader's language.
     order = options.date_order or "day-first"
@@ -102,7 +105,7 @@ def _prices(
 
 
 def _unit(table: Table, label: str, priced: NDArray[np.bool_]) -> str:
-    currencies = table.texts("Currency", "")
+    currencies = np.strings.upper(table.texts("Currency", ""))
     stated = currencies[priced & (currencies != "")]
     if not stated.size:
         return unit_in_label(label) or "/MWh"

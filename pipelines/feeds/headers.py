@@ -8,9 +8,10 @@ from functools import lru_cache
 
 from pipelines.feeds.sheets import SAMPLE_ROWS, Sheet
 
-_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/()+TZeE-]*|\d{1,2}[ -]?[A-Za-z]{3,9}[ -]?\d{2,4}\b.*")
+_VALUE = re.compile(r"[-+−(]?[€$£]?[.,]?\d[\d\s.,:/()+TZeE%€-]*|\d{1,2}[ -]?[A-Za-z]{3,9}[ -]?\d{2,4}\b.*")
 _UNIT = re.compile(
-    r"[\[(]?(|-|%|[kM]?Wh?|kW/kWp?|(\w{1,5}|[€$£]) ?/ ?[kM]Wh?|°C|p\.?u\.?)[\])]?", re.IGNORECASE
+    r"[\[(]?(|-|%|[€$£]|EUR|AUD|[kM]?(Wh?|VAr?)|kV|kW/kWp?|(\w{1,5}|[€$£]) ?/ ?[kM]Wh?|°C|p\.?u\.?)[\])]?",
+    re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 

@@ -14,7 +14,7 @@ from pipelines.feeds.contents import MINUTE, Document, Note, Part, Readings
 from pipelines.feeds.headers import column_key
 from pipelines.feeds.options import DataOptions
 from pipelines.feeds.periods import Periods, series_numbers
-from pipelines.feeds.roles import FEED_OF_SERIES, assign_roles
+from pipelines.feeds.roles import FEED_OF_SERIES, assign_roles, unread_columns
 from pipelines.feeds.table import Table
 from pipelines.feeds.timeline import TIME_ROLES, Timeline
 from pipelines.feeds.units import convert, unit_in_label, unit_of_series
@@ -39,6 +39,8 @@ def read_mapped(table: Table, options: DataOptions, timezone: tzinfo | None) -> 
         return
     timeline = Timeline(table, roles, options, timezone)
     if roles.keys() & FEED_OF_SERIES:
+        if unread := unread_columns(table, roles, options):
+            yield Note(f"Columns not read: {', '.join(unread)}.")
         yield from _named_series(table, roles, options, timeline)
     else:
         yield from _unnamed_series(table, roles, timeline)
@@ -105,7 +107,7 @@ def _converted(
 ) -> tuple[str, NDArray[np.float64]]:
     target = unit_of_series(name)
     own_name = column_key(label) == column_key(name)
-    unit = stated.get(label) or ("" if own_name and not table.units else _written_unit(table, label))
+    unit = stated.get(label) or ("" if own_name else _written_unit(table, label))
     if not unit and name in _ENERGY_PRICES:
         known = np.abs(values[~np.isnan(values)])
         if len(known) >= 12 and 0 < np.percentile(known, 95) < 2:

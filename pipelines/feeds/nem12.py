@@ -6,7 +6,7 @@ nemreader is not used here: it passes over a short 300 row with a log message, a
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from math import gcd
 
@@ -63,12 +63,15 @@ def read_nem12(sheet: Sheet, options: DataOptions) -> Iterator[Part]:
         raise sheet.error(
             0, f"home is set, but there are {len(suffixes)} meters; name the homes by their NMI"
         )
+    series: dict[tuple[str, str, str], list[_Day]] = defaultdict(list)
     for (nmi, _), channels in latest.items():
         energy = [day for suffix, day in channels.items() if suffix[0] in _EXPORT_SIGN]
         if energy and _is_complete(energy, suffixes[nmi]):
-            yield _readings(sheet, energy[0], "meter", "net_kw", "kW", _net_kw(energy), options.home or nmi)
+            series["meter", "net_kw", "kW"].append(replace(energy[0], values=_net_kw(energy)))
         for suffix, day in channels.items():
-            yield _readings(sheet, day, "", suffix, day.channel.unit, day.values, options.home or nmi)
+            series["", suffix, day.channel.unit].append(day)
+    for (feed, name, unit), days in series.items():
+        yield _readings(sheet, days, feed, name, unit, options.home)
 
 
 def _days(sheet: Sheet) -> list[_Day]:
@@ -160,16 +163,16 @@ def _net_kw(energy: list[_Day]) -> NDArray[np.float64]:
     return net_kw
 
 
-def _readings(
-    sheet: Sheet, day: _Day, feed: str, name: str, unit: str, values: NDArray[np.float64], home: str
-) -> Readings:
-    minutes = 1440 // len(values)
+def _readings(sheet: Sheet, days: list[_Day], feed: str, name: str, unit: str, home: str | None) -> Readings:
+    counts = np.array([len(day.values) for day in days])
+    minutes = np.repeat(1440 // counts, counts)
+    step = np.concatenate([np.arange(count) for count in counts])
     return Readings.build(
         feed,
-        {name: (unit, values)},
+        {name: (unit, np.concatenate([day.values for day in days]))},
         place=f"{sheet.name}, line",
-        line=sheet.lines[day.row],
-        subject=home,
-        start=day.start + np.arange(len(values)) * minutes * MINUTE,
+        line=np.repeat(sheet.lines[[day.row for day in days]], counts),
+        subject=np.repeat([home or day.channel.nmi for day in days], counts),
+        start=np.repeat([day.start for day in days], counts) + step * minutes * MINUTE,
         minutes=minutes,
     )

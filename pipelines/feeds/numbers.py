@@ -30,19 +30,26 @@ class CellError(Exception):
 
 
 def parse_numbers(
-    cells: pa.ChunkedArray, stated: DecimalMark | None, table_mark: Callable[[], DecimalMark | None]
+    cells: pa.ChunkedArray,
+    unit: str,
+    stated: DecimalMark | None,
+    table_mark: Callable[[], DecimalMark | None],
 ) -> NDArray[np.float64]:
-    """NaN where a cell is empty. `table_mark` is asked only if the column leaves its decimal mark open."""
+    """NaN where a cell is empty. A cell may have a currency sign, or end in `unit`; "%" gives a fraction.
+
+    `table_mark` is asked only if the column leaves its decimal mark open.
+    """
     values = None if stated == "comma" else _plain_numbers(cells)
     if values is not None and (stated or not _all_could_be_thousands(cells) or table_mark() == "point"):
         return values
     encoded = cells.combine_chunks().dictionary_encode()
     texts = encoded.dictionary.to_pylist()
-    tidied = [_tidy(text) for text in texts]
+    tidied = [_tidy(text, unit) for text in texts]
     mark = stated or decimal_mark([pa.chunked_array([tidied], pa.string())]) or table_mark()
     values = np.array(
         [_number(text, tidy, mark) for text, tidy in zip(texts, tidied, strict=True)], np.float64
     )
+    values /= np.where([text.endswith("%") for text in texts], 100, 1)
     return values[encoded.indices.to_numpy()]
 
 
@@ -73,10 +80,11 @@ def _all_could_be_thousands(cells: pa.ChunkedArray) -> bool:
     return 0 < len(head) == _count(head, _EITHER) and len(pointed) == _count(pointed, _EITHER)
 
 
-def _tidy(text: str) -> str:
+def _tidy(text: str, unit: str) -> str:
     if text.casefold() in MISSING:
         return ""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    text = re.sub(rf"(?i)(?<=\d) ?({unit}|[€$£])$|^([-(]?)[€$£] ?(?=.*\d)", r"\2", text)
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)
     if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text):
         return f"-{negative[1] or negative[2]}"

@@ -1,6 +1,7 @@
 """Reading a data file of any known format."""
 
 import re
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import tzinfo
@@ -80,7 +81,7 @@ def _head(source: SourceFile) -> str:
     """Enough text to tell formats apart. Their marks are ASCII, so any code page will do."""
     if source.content.startswith(b"PK"):
         return ""
-    return decode(SourceFile(source.name, source.content[:_HEAD_BYTES]), "latin-1")
+    return decode(SourceFile(source.name, source.content[:_HEAD_BYTES].removeprefix(BOM_UTF8)), "latin-1")
 
 
 def _read_table(table: Table, options: DataOptions, timezone: tzinfo | None) -> _Reading:

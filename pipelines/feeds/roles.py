@@ -1,5 +1,6 @@
 """What each column of an ordinary table stands for."""
 
+import difflib
 import re
 
 from pipelines.feeds.aemo import PRICE_COLUMNS
@@ -57,6 +58,17 @@ def assign_roles(table: Table, options: DataOptions) -> dict[str, str]:
         if own and label not in roles.values():
             roles.setdefault(own, label)
     return _time_roles(table, roles) | roles
+
+
+def unread_columns(table: Table, roles: dict[str, str], options: DataOptions) -> list[str]:
+    """With no mapping to say what is wanted, a name that is almost a series' is taken for a mistake."""
+    unread = [label for label in table.labels if label and label not in roles.values()]
+    absent = {column_key(name): name for name in FEED_OF_SERIES if name not in roles}
+    for label in unread if not options.columns else ():
+        for key in difflib.get_close_matches(column_key(label), absent, n=1, cutoff=0.9):
+            example = f'columns = {{ "{label}" = "{absent[key]}" }}'
+            raise table.error(None, f"is {label!r} meant as {absent[key]}? Rename it, or set {example}")
+    return unread
 
 
 def _time_roles(table: Table, roles: dict[str, str]) -> dict[str, str]:

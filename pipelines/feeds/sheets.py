@@ -1,13 +1,10 @@
 """Delimited text and workbook sheets, cut into numbered rows and then into cells."""
 
 import csv
-import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +15,10 @@ from domain.errors import InputError
 from pipelines.feeds.decoding import decode
 from pipelines.feeds.options import TableOptions
 from pipelines.feeds.source import SourceFile, is_workbook
+from pipelines.feeds.workbooks import workbook_rows
 
 SAMPLE_ROWS = 60
+_BATCH_ROWS = 50_000
 # In order of preference: a file with semicolons often has as many decimal commas.
 _DELIMITERS = "\t;,|"
 _QUOTED = re.compile(r'"[^"]*"')
@@ -38,7 +37,10 @@ class Sheet:
 
     def cells(self, row: int) -> list[str]:
         try:
-            return _split(self.rows[row], self.delimiter)
+            cells = _split(self.rows[row], self.delimiter)
+            # A spreadsheet may have wrapped only those rows that hold a quotation mark.
+            is_wrapped = len(cells) == 1 and self.delimiter in cells[0] and "\n" not in cells[0]
+            return _split(cells[0], self.delimiter) if is_wrapped else cells
         except csv.Error as error:
             raise self.error(row, f"not a row of a table ({error})") from error
 
@@ -57,24 +59,31 @@ class Sheet:
         return [pa.chunked_array([[row[column] for row in rows]], pa.string()) for column in range(width)]
 
     def _regular_columns(self, width: int) -> list[pa.ChunkedArray] | None:
-        text = "\n".join(self.rows)
-        if f'{self.delimiter} "' in text:
-            return None
+        """The quick way, if all rows have the full width. In batches, to hold few copies of a large file."""
         names = [str(column) for column in range(width)]
-        try:
-            table = pyarrow.csv.read_csv(
-                io.BytesIO(f"{text}\n".encode()),
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-            )
-        except pa.ArrowInvalid:
+        batches = []
+        for first in range(0, len(self.rows), _BATCH_ROWS):
+            text = "\n".join([*self.rows[first : first + _BATCH_ROWS], ""])
+            if f'{self.delimiter} "' in text:
+                return None
+            try:
+                batch = pyarrow.csv.read_csv(
+                    pa.BufferReader(text.encode()),
+                    pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * len(text)),
+                    pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                    pyarrow.csv.ConvertOptions(
+                        column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+                    ),
+                )
+            except pa.ArrowInvalid:
+                return None
+            batches.append(batch)
+        if not batches or sum(map(len, batches)) != len(self.rows):
             return None
-        return list(table.columns) if table.num_rows == len(self.rows) else None
+        return list(pa.concat_tables(batches).columns)
 
     def _padded_rows(self, width: int) -> list[list[str]]:
         rows = [self.cells(row) for row in range(len(self.rows))]
-        rows = [_split(cells[0], self.delimiter) if len(cells) == 1 else cells for cells in rows]
         # Some exports end the header with a label that no row fills. One short row has lost a cell.
         usual = max(Counter(min(len(cells), width) for cells in rows).items(), key=_by_count, default=(0, 0))[
             0
@@ -167,7 +176,7 @@ def _join_quoted_lines(name: str, rows: list[str], delimiter: str) -> None:
 
 
 def _workbook_sheets(source: SourceFile, wanted: str | None) -> Iterator[Sheet]:
-    sheets = _workbook_rows(source, wanted)
+    sheets = workbook_rows(source, wanted)
     if not sheets:
         raise InputError(
             f"{source.name}: the workbook has no sheet" + (f" named {wanted!r}" if wanted else "")
@@ -180,34 +189,6 @@ def _workbook_sheets(source: SourceFile, wanted: str | None) -> Iterator[Sheet]:
             yield _text_sheet(name, "\n".join("".join(cells) for cells in rows))
         else:
             yield _without_blanks(name, [_joined(cells, width) for cells in rows], "\t")
-
-
-def _workbook_rows(source: SourceFile, wanted: str | None) -> dict[str, list[list[str]]]:
-    import openpyxl
-
-    sheets = {}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            for sheet in openpyxl.load_workbook(io.BytesIO(source.content), read_only=True, data_only=True):
-                if sheet.title == wanted if wanted else sheet.sheet_state == "visible":
-                    # Other programs often record a sheet's extent wrongly.
-                    sheet.reset_dimensions()
-                    sheets[sheet.title] = [_cell_texts(row) for row in sheet.iter_rows(values_only=True)]
-    except Exception as error:  # openpyxl lets the errors of its zip and XML layers through as they are
-        raise InputError(f"{source.name}: the workbook is damaged ({error})") from error
-    return sheets
-
-
-def _cell_texts(values: Sequence[object]) -> list[str]:
-    texts = []
-    for value in values:
-        if isinstance(value, datetime):
-            # A workbook keeps times as fractions of a day, which are rarely whole seconds.
-            value = (value + timedelta(seconds=0.5)).replace(microsecond=0)
-        texts.append("" if value is None else str(value))
-    while texts and not texts[-1]:
-        texts.pop()
-    return texts
 
 
 def _joined(cells: list[str], width: int) -> str:

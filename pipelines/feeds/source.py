@@ -19,7 +19,7 @@ MAX_MEMBERS = 100_000
 MAX_EXPANSION = 300
 HARMLESS_BYTES = 64 * MIB
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class _Unpacker:
 
     def __init__(self, source: SourceFile) -> None:
         self._name = source.name
-        self._limit = min(MAX_UNPACKED_BYTES, max(HARMLESS_BYTES, MAX_EXPANSION * len(source.content)))
+        self._limit = _allowance(len(source.content))
         self._bytes = 0
         self._members = 0
 
@@ -81,14 +81,14 @@ class _Unpacker:
             raise InputError(f"{source.name}: the archive is damaged or cut off ({error})") from error
 
     def _gunzip(self, source: SourceFile) -> Iterator[SourceFile]:
-        chunks = []
-        with gzip.GzipFile(fileobj=io.BytesIO(source.content)) as stream:
+        packed, content = io.BytesIO(source.content), io.BytesIO()
+        with gzip.GzipFile(fileobj=packed) as stream:
             while chunk := stream.read(16 * MIB):
-                self._count(len(chunk), members=0)
-                chunks.append(chunk)
-        content = b"".join(chunks)
-        chunks.clear()
-        yield SourceFile(source.name, content)
+                self._count(content.write(chunk), members=0)
+                # gzip declares no size, so it is held to the limit for as much as has been read of it.
+                if content.tell() > _allowance(packed.tell()):
+                    raise self._too_large(_allowance(packed.tell()))
+        yield SourceFile(source.name, content.getvalue())
 
     def _unzip(self, source: SourceFile) -> Iterator[SourceFile]:
         archive = zipfile.ZipFile(io.BytesIO(source.content))
@@ -114,12 +114,19 @@ class _Unpacker:
         self._bytes += size
         self._members += members
         if self._bytes > self._limit:
-            raise InputError(
-                f"{self._name}: unpacks to more than {self._limit // MIB:,} MiB. The limit is "
-                f"{MAX_EXPANSION} times an archive's own size, and {MAX_UNPACKED_BYTES // MIB:,} MiB at most"
-            )
+            raise self._too_large(self._limit)
         if self._members > MAX_MEMBERS:
             raise InputError(f"{self._name}: holds more than the limit of {MAX_MEMBERS:,} files")
+
+    def _too_large(self, limit: int) -> InputError:
+        return InputError(
+            f"{self._name}: unpacks to more than {limit // MIB:,} MiB. The limit is {MAX_EXPANSION} times "
+            f"an archive's own size, and {MAX_UNPACKED_BYTES // MIB:,} MiB at most"
+        )
+
+
+def _allowance(packed_bytes: int) -> int:
+    return min(MAX_UNPACKED_BYTES, max(HARMLESS_BYTES, MAX_EXPANSION * packed_bytes))
 
 
 def _is_clutter(entry: zipfile.ZipInfo) -> bool:

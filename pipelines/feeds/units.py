@@ -1,6 +1,7 @@
 """Units in headers and settings, and their conversion to those of the series."""
 
 import re
+import unicodedata
 from typing import Any
 
 _CURRENCIES = {"€": "EUR", "£": "GBP", "$": "", "euro": "EUR", "": ""}
@@ -24,7 +25,7 @@ def unit_of_series(name: str) -> str:
 
 def unit_in_label(label: str) -> str:
     """The unit that a header states, as in `Price [EUR/kWh]` or `load_w`, or nothing."""
-    for unit in _IN_BRACKETS.findall(label):
+    for unit in _IN_BRACKETS.findall(unicodedata.normalize("NFKC", label)):
         if _PRICE.fullmatch(unit.casefold()) or _POWER.fullmatch(unit.casefold()) or unit in ("°C", "°F"):
             return str(unit)
     suffix = _AS_SUFFIX.search(label.casefold())

@@ -43,6 +43,12 @@ def test_an_omitted_repeat_is_filled_and_a_real_gap_is_not():
     assert values(gaps) == {"06-01 22:00": 10, "06-02 00:00": -5}
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_xml_saved_by_an_editor(encoding):
+    document = entsoe_document("A44", entsoe_series(*SPAN, {1: 10}))
+    assert series(document.encode(encoding)) == series(document)
+
+
 def test_day_ahead_prices_are_known_an_hour_after_the_gate():
     published = facts(entsoe_document("A44", entsoe_series("2025-03-30T21:00Z", "2025-03-30T23:00Z", {1: 1})))
     assert [fact.known_at for fact in published] == [

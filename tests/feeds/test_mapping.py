@@ -74,6 +74,11 @@ def test_hourly_prices_joined_to_a_quarter_hourly_table():
     ]
 
 
+def test_a_misspelt_series_is_not_passed_over():
+    with pytest.raises(InputError, match="is 'load_kwh' meant as load_kw"):
+        facts("interval_start,profile,load_kwh,pv_per_kw\n2025-01-01T00:00Z,p1,1,0", resolution_minutes=30)
+
+
 def test_conflicting_duplicates():
     content = table(["2025-01-01 00:00Z", "2025-01-01 01:00Z", "2025-01-01 00:00Z"])
     with pytest.raises(

@@ -46,6 +46,8 @@ SAVED_FORMS = {
     "thousands points": PLAIN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
     "thousands commas": PLAIN.replace("1234.5", '"1,234.5"').replace("-0.25", "(0.25)"),
     "typographic": PLAIN.replace("1234", "1\u202f234").replace("-0.25", "−0.25"),
+    "units in cells": PLAIN.replace("1234.5", "1234.5 kW").replace("-0.25", "-$0.25"),
+    "one wrapped row": PLAIN.replace("Bo,2025-02-01 00:00,-0.25", '"Bo,2025-02-01 00:00,""-0.25"""'),
     "tabs": PLAIN.replace(",", "\t"),
     "spaces": PLAIN.replace(",", ", ").replace("Bo", '"Bo"'),
     "header words": PLAIN.replace(HEADER, " NAME ,Start,Load (kW)\n"),
@@ -97,6 +99,8 @@ def test_every_saved_form_reads_the_same(form):
         (PLAIN.replace("-0.25", "inf"), "line 3: load_kw is not a finite"),
         (PLAIN.replace("-0.25", "5001"), "line 3: load_kw is 5001, but must be at most 5000"),
         (PLAIN.replace("-0.25", "0,25"), "line 3: 4 cells under a header of 3"),
+        (PLAIN.replace("-0.25", "3 MW"), "line 3: load_kw '3 MW' is not a number"),
+        (PLAIN.replace(HEADER, HEADER + ",,W\n"), "the row of units contradicts the name load_kw"),
         (PLAIN + "Al,2025-02", "line 4: only 2 of the 3 cells"),
         (PLAIN.replace("Bo", '"Bo'), "line 3: a quotation mark is never closed"),
         (dated("2025-01-31 14:30", "2025-02-30 00:00"), "line 3: start '2025-02-30 00:00' is not a date"),
@@ -139,6 +143,13 @@ def test_an_ambiguity_names_the_setting_that_resolves_it(content, setting, first
     with pytest.raises(InputError, match=f"line 2: .*{next(iter(setting))} = "):
         read(content)
     assert read(content, **setting)[0] == first_row
+
+
+def test_a_percentage_is_a_share_only_where_a_share_is_wanted():
+    table = read_table(source("home,share\nh1,85%\nh2,0.9"))
+    assert table.numbers("share", maximum=1).tolist() == [0.85, 0.9]
+    with pytest.raises(InputError, match="'85%' is not a number"):
+        table.numbers("share")
 
 
 def test_another_column_settles_the_decimal_mark():

@@ -94,10 +94,7 @@ class Client:
             with self._http.stream("GET", url, params=query, timeout=timeout) as response:
                 moved = response.next_request
                 # Following a redirect to another host would hand it the token.
-                if moved is None or (moved.url.scheme, moved.url.netloc) != (
-                    response.url.scheme,
-                    response.url.netloc,
-                ):
+                if moved is None or _site(moved.url) != _site(response.url):
                     return self._read(url, response)
             url = str(moved.url.copy_with(query=None))
         raise FeedUnavailable(f"{url}: too many redirects")
@@ -116,3 +113,7 @@ class Client:
                 raise httpx.ReadTimeout("the reply came too slowly")
         pause = response.headers.get("Retry-After", "")
         return Reply(response.status_code, bytes(content), float(pause) if pause.isdecimal() else None)
+
+
+def _site(url: httpx.URL) -> tuple[str, str, int | None]:
+    return url.scheme, url.host.removeprefix("www."), url.port

@@ -105,7 +105,7 @@ class Nemweb:
         first = month.start.astimezone(MARKET_TIME)
         folder = f"{_MONTHLY.format(first)}/{report.monthly_folder}"
         pattern = (
-            rf"PUBLIC_(DVD_|ARCHIVE#){report.monthly_table}([_#]ALL)?(_|#FILE\d+#){first:%Y%m}010000\.zip"
+            rf"PUBLIC_(DVD_|ARCHIVE#){report.monthly_table}([_#]ALL|\d+)?(_|#FILE\d+#){first:%Y%m}010000\.zip"
         )
         return [_Listed(folder, name[0], month) for name in self._index(folder, pattern)]
 
@@ -124,7 +124,7 @@ class Nemweb:
         for spelling in dict.fromkeys((quote(quote(file.name)), quote(file.name))):
             url = f"{self._address}/{file.folder}/{spelling}"
             reply = self._client.get(url)
-            if reply.status not in (400, 404):
+            if reply.status not in (400, 403, 404):
                 break
         if reply.status != 200:
             raise FeedUnavailable(f"{url}: HTTP {reply.status}")
