@@ -1,0 +1,109 @@
+"""Solves the tight model: a dive from its relaxation, then branch and bound only while the gap is open.
+
+Leaving out the binaries that keep a device from charging and discharging at once is checkably exact: every
+bound comes from a relaxation of the printed model, and every answer is made to do one or the other.
+"""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from domain.local_market.problem import HIGHS_OPTIONS, SELL, Answer, Limits, Problem
+from domain.local_market.program import Relaxation, Variables
+from domain.local_market.schedules import Schedules
+from domain.local_market.tight import Tight, formulate
+from domain.records import Flags, Floats
+
+WHOLE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    objective: float
+    values: Floats
+
+
+def solve_tight(problem: Problem, limits: Limits) -> Answer:
+    """The dive is always finished, so that there is an answer however short the time limit."""
+    model = formulate(problem)
+    relaxation = Relaxation(model.matrices)
+    bound = relaxation.solve()
+    best = _dive(model, relaxation)
+    exclusive = np.zeros(model.schedules.charge.shape, bool)
+    searched_s, timed_out = 0.0, False
+    while not timed_out and not limits.closed(best.objective, bound):
+        remaining_s = limits.seconds - searched_s - relaxation.seconds
+        if remaining_s <= 0:
+            return Answer(model.plan(best.values), bound, timed_out=True)
+        solver = _branch_and_bound(model, exclusive, best, limits, remaining_s)
+        searched_s += solver.getRunTime()
+        timed_out = solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+        bound = min(bound, solver.getInfo().mip_dual_bound)
+        if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            break
+        values = model.matrices.values(solver)
+        best = max(best, _completed(model, relaxation, values), key=lambda each: each.objective)
+        overlapping = model.schedules.overlapping(values) & ~exclusive
+        if not overlapping.any():
+            break
+        exclusive |= overlapping.any(axis=3, keepdims=True) & model.schedules.reversible
+    return Answer(model.plan(best.values), bound, timed_out)
+
+
+def _dive(model: Tight, relaxation: Relaxation) -> _Candidate:
+    """Settle the most doubtful binary each time, sides first, whichever way loses less."""
+    for binaries in (model.trades.side[SELL], np.unique(model.trades.reached)):
+        values = relaxation.values()
+        while (doubt := np.abs(values[binaries] - values[binaries].round())).max() > WHOLE_TOLERANCE:
+            branch = binaries[[doubt.argmax()]]
+            likely = values[branch].round()
+            objective_otherwise = relaxation.solve_with(branch, 1 - likely)
+            if relaxation.solve_with(branch, likely) < objective_otherwise:
+                relaxation.solve_with(branch, 1 - likely)
+            values = relaxation.values()
+    return _completed(model, relaxation, values)
+
+
+def _completed(model: Tight, relaxation: Relaxation, values: Floats) -> _Candidate:
+    """The best answer with these sides and steps in which no store works both ways."""
+    binaries = np.unique(model.trades.reached)
+    relaxation.release()
+    relaxation.solve_with(binaries, values[binaries].round())
+    return _Candidate(model.schedules.untangle(relaxation), relaxation.values())
+
+
+def _branch_and_bound(
+    model: Tight, exclusive: Flags, start: _Candidate, limits: Limits, seconds: float
+) -> highspy.Highs:
+    solver = model.matrices.solver()
+    options = HIGHS_OPTIONS | {
+        "mip_rel_gap": limits.gap,
+        "mip_abs_gap": limits.absolute_gap,
+        "time_limit": seconds,
+    }
+    # Sub-searches cost many root solves here, and the dive has done their work.
+    options |= {
+        f"mip_heuristic_run_{name}": False
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    }
+    for name, setting in options.items():
+        solver.setOptionValue(name, setting)
+    binaries = model.matrices.columns(np.unique(model.trades.reached))
+    solver.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
+    _add_directions(solver, model.schedules, exclusive, model.matrices.column)
+    discharging = start.values[model.schedules.discharge] > start.values[model.schedules.charge]
+    solution = highspy.HighsSolution()
+    solution.col_value = np.concatenate([start.values[model.matrices.column >= 0], discharging[exclusive]])
+    solver.setSolution(solution)
+    solver.run()
+    return solver
+
+
+def _add_directions(solver: highspy.Highs, schedules: Schedules, exclusive: Flags, column: Variables) -> None:
+    """(1k), (1l): discharge ≤ P_dis·μ,  charge ≤ P_ch·(1 − μ)."""
+    for index in zip(*np.nonzero(exclusive), strict=True):
+        mu = solver.addBinary().index
+        charge_kw, discharge_kw = schedules.max_charge_kw[index[1:]], schedules.max_discharge_kw[index[1:]]
+        solver.addRow(-np.inf, 0.0, 2, [column[schedules.discharge[index]], mu], [1.0, -discharge_kw])
+        solver.addRow(-np.inf, charge_kw, 2, [column[schedules.charge[index]], mu], [1.0, charge_kw])
