@@ -1,26 +1,39 @@
-"""Runs on the live ledger."""
+"""Runs on the live ledger: decide before the gate, commit, and only then send."""
 
 import logging
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
-from typing import Any
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, Self
 
 from domain.errors import Failure, InputError, NotReady
-from domain.events import OPERATOR, PUBLIC, Fact
+from domain.events import Fact
 from domain.intervals import Interval
-from domain.known import HINDSIGHT, Stream
 from domain.portfolio import Portfolio
-from domain.run_events import RunCompleted, RunFailed
-from persistence.appending import Batch, Conflict, Receipt
+from domain.trading.events import SubmissionAcknowledged, SubmissionAnswered
+from persistence.appending import Receipt
+from persistence.claims import claim
 from persistence.ledger import Ledger
+from persistence.outbox import answers_to
 from persistence.sources import Snapshot
+from pipelines.follow_ups import PATIENCE, FollowUps
+from pipelines.gates.slots import REACH, closing_time, commands
+from pipelines.gates.worker import run_in_worker
+from pipelines.gateways.choosing import outside_gateway
+from pipelines.gateways.sending import Sender
+from pipelines.operations_settings import OperationsSettings
+from pipelines.portfolio_file import PortfolioFile
+from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, record_failure, utc_now
 from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
 from pipelines.runs.model import RunKind
+from pipelines.runs.trading import trades_on_paper
 
 logger = logging.getLogger(__name__)
 
-# How long a run that completes another, such as a clearing, keeps being tried.
-PATIENCE = timedelta(days=3)
+# Shares of the time left before the gate. The last attempt leaves the rest for sending.
+_FOLLOW_UPS_SHARE, _FIRST_ATTEMPT_SHARE, _LAST_ATTEMPT_SHARE = 0.1, 0.6, 0.8
+_LONGEST_RUN = timedelta(hours=1)
+_SENDING_PATIENCE = timedelta(seconds=30)
 _MOMENT = timedelta(microseconds=1)
 
 
@@ -28,127 +41,168 @@ _MOMENT = timedelta(microseconds=1)
 class RunResult:
     run: str
     is_new: bool
-    facts: list[Fact[Any]]  # its own events, then those of the runs that have completed it
+    facts: list[Fact[Any]]  # its own events, the answers to its submissions, then the runs that completed it
+    unanswered: dict[str, str] = field(default_factory=dict)  # why, by reference
     waiting: list[str] = field(default_factory=list)  # why the rest cannot run yet
 
     def headline(self) -> dict[str, Any]:
         return {key: value for fact in self.facts for key, value in fact.event.headline().items()}
 
+    def submissions(self) -> list[dict[str, str]]:
+        answers = [fact.event for fact in self.facts if isinstance(fact.event, SubmissionAnswered)]
+        states = [(answer.reference, answer.status, answer.detail) for answer in answers]
+        states += [(reference, "unanswered", trouble) for reference, trouble in self.unanswered.items()]
+        return [dict(zip(("reference", "status", "detail"), state, strict=True)) for state in states]
+
+    @property
+    def all_acknowledged(self) -> bool:
+        return all(each["status"] == SubmissionAcknowledged.status for each in self.submissions())
+
 
 class LiveRunner:
-    def __init__(self, ledger: Ledger, portfolio: Portfolio, conditions: Conditions | None = None) -> None:
-        self._ledger, self._portfolio = ledger, portfolio
+    def __init__(
+        self,
+        ledger: Ledger,
+        portfolio: Portfolio,
+        conditions: Conditions | None = None,
+        *,
+        operations: OperationsSettings | None = None,
+        directory: Path = Path(),
+        now: Clock = utc_now,
+    ) -> None:
+        self.ledger, self.portfolio, self.now = ledger, portfolio, now
+        self.operations = operations = operations or OperationsSettings()
         self._conditions = conditions or Conditions()
-        self._strategy = strategy_of(portfolio)
+        gateway = outside_gateway(portfolio, operations, directory)
+        self.sender = Sender(ledger, portfolio, gateway, operations.units, now)
+        result_wait = timedelta(seconds=operations.result_wait_seconds)
+        self.follow_ups = FollowUps(ledger, portfolio, self._conditions, result_wait, now)
+
+    @classmethod
+    def of(cls, ledger: Ledger, file: PortfolioFile, now: Clock = utc_now) -> Self:
+        operations = file.settings(OperationsSettings)
+        return cls(ledger, file.portfolio, operations=operations, directory=file.path.parent, now=now)
 
     def job(self, kind_name: str, start: datetime) -> Job:
         """A run cannot know the future, so its clock is never later than now."""
-        portfolio = self._portfolio
-        commands = [kind.name for kind in self._strategy.kinds if not kind.follows]
-        if kind_name not in commands:
+        portfolio, kinds = self.portfolio, {kind.name: kind for kind in commands(self.portfolio)}
+        if kind_name not in kinds:
             raise InputError(
-                f"strategy {portfolio.strategy} has no {kind_name} run; it has {', '.join(commands)}"
+                f"strategy {portfolio.strategy} has no {kind_name} run; it has {', '.join(kinds)}"
             )
-        kind = self._strategy.kind(kind_name)
-        nearby = kind.intervals(portfolio, Interval(start - timedelta(days=2), start + _MOMENT))
+        kind = kinds[kind_name]
+        nearby = kind.intervals(portfolio, Interval(start - REACH, start + _MOMENT))
         if not nearby:
             raise InputError(f"portfolio {portfolio.name} is not set up for {kind_name} runs")
         if nearby[-1].start != start:
-            before = portfolio.local(nearby[-1].start).isoformat(timespec="minutes")
-            raise InputError(f"--at must be the start of a {kind_name} interval, such as {before}")
-        return Job(kind_name, nearby[-1], min(kind.clock(portfolio, nearby[-1]), datetime.now(UTC)))
+            raise InputError(
+                f"--at must be the start of a {kind_name} interval, such as {self._local(nearby[-1].start)}"
+            )
+        job = Job(kind_name, nearby[-1], min(kind.clock(portfolio, nearby[-1]), self.now()))
+        if not (trades_on_paper(portfolio) or self._time_left(job) or self.receipt(job)):
+            raise InputError(f"{self._too_late(job)}; only the paper gateway accepts a past --at")
+        return job
 
     def run(self, job: Job) -> RunResult:
         """Doing it again returns the first result. Runs that were waiting for data go before and after it."""
-        self.complete_waiting(job.interval.end, job.clock)
-        kind = self._strategy.kind(job.kind)
-        receipt = self._ledger.receipt(job.key(self._portfolio.name))
+        window = Interval(job.interval.end - PATIENCE, job.interval.end)
+        time_left = self._time_left(job) or _LONGEST_RUN
+        self.follow_ups.complete(window, job.clock, stop_at=self.now() + time_left * _FOLLOW_UPS_SHARE)
+        result = self.submit(job, late_on_paper=True)
+        held_up = self.follow_ups.complete(window, self.now())
+        own = {other: error for other, error in held_up.items() if other.interval.overlaps(job.interval)}
+        later_kinds = self.follow_ups.kinds_after(job.kind)
+        for other, error in own.items():
+            if other.kind in later_kinds and not isinstance(error, NotReady):
+                raise error if isinstance(error, InputError) else self._failure(other, cause_of(error))
+        later = [self.receipt(replace(job, kind=name)) for name in later_kinds]
+        return replace(
+            result,
+            facts=result.facts
+            + [fact for stored in later if stored for fact in self.ledger.load(stored.positions)],
+            waiting=[f"{other.kind}: {cause_of(error)}" for other, error in own.items()],
+        )
+
+    def submit(self, job: Job, *, late_on_paper: bool = False, fallback_reason: str = "") -> RunResult:
+        """The run alone, and the sending of what it submits."""
+        kind, receipt = self._kind(job), self.receipt(job)
+        conditions = replace(self._conditions, fallback_reason=fallback_reason)
         if receipt is None:
-            receipt = self._commit(job.key(self._portfolio.name), self._decide_or_fall_back(kind, job))
+            with claim(self.ledger, job.key(self.portfolio.name), _LONGEST_RUN.total_seconds()):
+                receipt = self._make(job, conditions, late_on_paper and trades_on_paper(self.portfolio))
         elif kind.revisable:
-            receipt = self._revise(kind, job, receipt)
-        waiting = self.complete_waiting(job.interval.end, datetime.now(UTC))
-        later = [
-            self._ledger.receipt(replace(job, kind=k.name).key(self._portfolio.name))
-            for k in self._followers(kind)
-        ]
-        facts = [
-            fact for stored in (receipt, *later) if stored for fact in self._ledger.load(stored.positions)
-        ]
-        reasons = [reason for other, reason in waiting.items() if other.interval.overlaps(job.interval)]
-        return RunResult(receipt.run, receipt.is_new, facts, reasons)
+            receipt = self._revise(job, receipt)
+        unanswered = self.sender.send(_SENDING_PATIENCE)
+        positions = [*receipt.positions, *answers_to(self.ledger, receipt)]
+        return RunResult(receipt.run, receipt.is_new, self.ledger.load(positions), unanswered)
 
-    def complete_waiting(self, until: datetime, now: datetime) -> dict[Job, str]:
-        """Make the follow-up runs that are due for intervals before `until`. Returns those still waiting."""
-        window, waiting = Interval(until - PATIENCE, until), dict[Job, str]()
-        while due := [job for job in self._unfinished(window) if job.clock <= now and job not in waiting]:
-            # One at a time, since each may make another due that belongs before the next.
-            job = min(due, key=lambda job: (job.clock, job.interval.end))
-            try:
-                self._commit(job.key(self._portfolio.name), self._decide(job, self._conditions))
-            except NotReady as missing:
-                waiting[job] = f"{job.kind}: {missing}"
-        return waiting
+    def receipt(self, job: Job) -> Receipt | None:
+        return self.ledger.receipt(job.key(self.portfolio.name))
 
-    def _followers(self, kind: RunKind) -> list[RunKind]:
-        direct = [other for other in self._strategy.kinds if other.follows == kind.name]
-        return direct + [later for other in direct for later in self._followers(other)]
+    def is_in_hand(self, job: Job) -> bool:
+        """Whether some living process is making this run."""
+        with claim(self.ledger, job.key(self.portfolio.name), seconds=10) as was_free:
+            return not was_free
 
-    def _unfinished(self, window: Interval) -> list[Job]:
-        snapshot = Snapshot(self._ledger, self._portfolio.name)
+    def _make(self, job: Job, conditions: Conditions, may_be_late: bool) -> Receipt:
+        if self._kind(job).gate and self._time_left(job):
+            return self._make_before_gate(job, conditions)
+        if not (may_be_late or self._time_left(job)):
+            raise self._failure(job, self._too_late(job))
+        return self._commit(job.key(self.portfolio.name), self._decide_here(job, conditions))
 
-        def completed(kind_name: str) -> set[Interval]:
-            headers = snapshot.overlapping(
-                Stream(RunCompleted.__name__, kind_name, PUBLIC), window, HINDSIGHT
+    def _make_before_gate(self, job: Job, conditions: Conditions) -> Receipt:
+        """A missed gate costs more than a cautious bid, so anything that goes wrong leads to the fallback."""
+        is_last = bool(conditions.fallback_reason) or not self._kind(job).fallback
+        allowed = min(self._time_left(job), _LONGEST_RUN) * (
+            _LAST_ATTEMPT_SHARE if is_last else _FIRST_ATTEMPT_SHARE
+        )
+        outcome = run_in_worker(self.ledger, self.portfolio.name, job, conditions, allowed.total_seconds())
+        if receipt := self.receipt(job):
+            return replace(receipt, is_new=not outcome.was_second)
+        if is_last or not self._time_left(job):
+            first_cause = (
+                f" (it was the fallback: {conditions.fallback_reason})" if conditions.fallback_reason else ""
             )
-            return {Interval(header.start, header.end) for header in headers}
+            raise self._failure(job, outcome.trouble + first_cause)
+        return self._make_before_gate(job, replace(conditions, fallback_reason=outcome.trouble))
 
-        jobs = []
-        for kind in self._strategy.kinds:
-            if kind.follows:
-                done = completed(kind.name)
-                for parent in completed(kind.follows) - done:
-                    own = kind.intervals(self._portfolio, parent)
-                    jobs += [Job(kind.name, i, kind.clock(self._portfolio, i)) for i in own if i not in done]
-        return [job for job in jobs if job.interval.overlaps(window)]
+    def _decide_here(self, job: Job, conditions: Conditions) -> list[Fact[Any]]:
+        """For a run with no gate ahead of it, and so with no need to be stopped."""
+        try:
+            return decide(Snapshot(self.ledger, self.portfolio.name), job, conditions)
+        except InputError:
+            raise
+        except Exception as error:
+            if not is_foreseen(error):
+                logger.exception("run %s failed", job.key(self.portfolio.name))
+            if conditions.fallback_reason or not self._kind(job).fallback:
+                raise self._failure(job, cause_of(error)) from error
+            return self._decide_here(job, replace(conditions, fallback_reason=cause_of(error)))
 
-    def _decide(self, job: Job, conditions: Conditions) -> list[Fact[Any]]:
-        return decide(Snapshot(self._ledger, self._portfolio.name), job, conditions)
-
-    def _decide_or_fall_back(self, kind: RunKind, job: Job) -> list[Fact[Any]]:
-        """A missed gate costs more than a cautious bid, so any failure leads to the fallback if there is one."""
-        attempts = [self._conditions]
-        while True:
-            try:
-                return self._decide(job, attempts[-1])
-            except InputError:
-                raise
-            except Exception as error:
-                cause = str(error) if isinstance(error, NotReady) else f"{type(error).__name__}: {error}"
-                if not isinstance(error, NotReady):
-                    logger.exception("run %s failed", job.key(self._portfolio.name))
-                if not kind.fallback or attempts[-1].fallback_reason:
-                    raise self._failure(job, cause) from error
-                attempts.append(replace(self._conditions, fallback_reason=cause))
-
-    def _revise(self, kind: RunKind, job: Job, receipt: Receipt) -> Receipt:
-        key, revision = job.key(self._portfolio.name), 2
-        while later := self._ledger.receipt(f"{key}/{revision}"):
+    def _revise(self, job: Job, receipt: Receipt) -> Receipt:
+        key, revision = job.key(self.portfolio.name), 2
+        while later := self.ledger.receipt(f"{key}/{revision}"):
             receipt, revision = later, revision + 1
-        facts = self._decide_or_fall_back(kind, replace(job, clock=datetime.now(UTC)))
+        facts = self._decide_here(replace(job, clock=self.now()), self._conditions)
         return self._commit(f"{key}/{revision}", facts) if len(facts) > 1 else receipt
 
+    def _kind(self, job: Job) -> RunKind:
+        return strategy_of(self.portfolio).kind(job.kind)
+
+    def _time_left(self, job: Job) -> timedelta:
+        return max(closing_time(self.portfolio, self._kind(job), job.interval) - self.now(), timedelta())
+
+    def _too_late(self, job: Job) -> str:
+        closed = closing_time(self.portfolio, self._kind(job), job.interval)
+        return f"the gate of the {job.kind} run for {self._local(job.interval.start)} closed at {self._local(closed)}"
+
+    def _local(self, moment: datetime) -> str:
+        return self.portfolio.local(moment).isoformat(timespec="minutes")
+
     def _commit(self, key: str, facts: list[Fact[Any]]) -> Receipt:
-        try:
-            return self._ledger.append([Batch(key, self._portfolio.name, facts)])[0]
-        except Conflict:
-            # Another runner was first, and its decision stands.
-            receipt = self._ledger.receipt(key)
-            assert receipt is not None
-            return receipt
+        return commit_first(self.ledger, self.portfolio.name, key, facts)
 
     def _failure(self, job: Job, cause: str) -> Failure:
-        now, key = datetime.now(UTC), job.key(self._portfolio.name)
-        failed = Fact(RunFailed(kind=job.kind, cause=cause), job.interval, now, OPERATOR)
-        self._commit(f"{key}/failed/{now.timestamp()}", [failed])
-        return Failure(f"run {key} failed: {cause}")
+        record_failure(self.ledger, self.portfolio.name, job, cause, self.now())
+        return Failure(f"run {job.key(self.portfolio.name)} failed: {cause}")

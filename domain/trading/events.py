@@ -1,6 +1,6 @@
 """Halts, and what became of each submission."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import AwareDatetime
 
@@ -39,6 +39,8 @@ class SubmissionWithheld(Event):
 class SubmissionAnswered(Event):
     """A submission gets exactly one answer, which has its interval and party."""
 
+    status: ClassVar[str]
+
     submission: str  # its type
     submitted_at: AwareDatetime  # its `known_at`
     reference: str
@@ -47,18 +49,24 @@ class SubmissionAnswered(Event):
 
 
 class SubmissionAcknowledged(SubmissionAnswered):
+    status = "acknowledged"
+
     def describe(self) -> str:
         reply = f": {self.detail}" if self.detail else ""
         return f"The {self.gateway} gateway acknowledged {self.reference}{reply}."
 
 
 class SubmissionRejected(SubmissionAnswered):
+    status = "rejected"
+
     def describe(self) -> str:
         return f"The {self.gateway} gateway rejected {self.reference}: {self.detail}."
 
 
 class SubmissionAbandoned(SubmissionAnswered):
     """It is no longer sent. An attempt that went unanswered may still have reached the market."""
+
+    status = "abandoned"
 
     def describe(self) -> str:
         return f"Sending {self.reference} to the {self.gateway} gateway was given up: {self.detail}."

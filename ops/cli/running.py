@@ -1,11 +1,21 @@
-"""`ingest` and `run`: work on the live ledger."""
+"""`ingest`, `run`, `halt` and `resume`: work on the live ledger."""
 
+import getpass
+import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ops.cli.console import AsJson, PortfolioPath, open_ledger, parse_time, print_json, say
+
+if TYPE_CHECKING:
+    from pipelines.live import RunResult
+
+HaltedPortfolio = Annotated[
+    str, typer.Argument(metavar="PORTFOLIO", help="The portfolio's file, or its name.")
+]
+Reason = Annotated[str, typer.Option(help="Why; it goes on the record.")]
 
 
 def ingest(
@@ -40,16 +50,76 @@ def run(
     file = load_portfolio(portfolio)
     start = parse_time(at, file.portfolio.timezone, "--at")
     ledger = open_ledger("live")
-    runner = LiveRunner(ledger, file.portfolio)
+    runner = LiveRunner.of(ledger, file)
     job = runner.job(kind, start)
     inputs = ingestion.PortfolioInputs(file)
     ingestion.ingest(ledger, inputs, inputs.listed())
     result = runner.run(job)
     if as_json:
-        print_json({"run": result.run, "new": result.is_new, "waiting": result.waiting} | result.headline())
-        return
+        print_json(
+            {
+                "run": result.run,
+                "new": result.is_new,
+                "waiting": result.waiting,
+                "submissions": result.submissions(),
+            }
+            | result.headline()
+        )
+    else:
+        _describe(result)
+    raise typer.Exit(0 if result.all_acknowledged else 1)
+
+
+def halt(portfolio: HaltedPortfolio, reason: Reason = "no reason was given", as_json: AsJson = False) -> None:
+    """Submit nothing more until `resume`. Bids that a market has acknowledged stand."""
+    from pipelines import halting
+
+    name = _name_of(portfolio)
+    changed = halting.halt(open_ledger("live"), name, reason, _user())
+    _report_halt(name, halted=True, changed=changed, as_json=as_json)
+
+
+def resume(
+    portfolio: HaltedPortfolio, reason: Reason = "no reason was given", as_json: AsJson = False
+) -> None:
+    """Submit again, from the next run."""
+    from pipelines import halting
+
+    name = _name_of(portfolio)
+    changed = halting.resume(open_ledger("live"), name, reason, _user())
+    _report_halt(name, halted=False, changed=changed, as_json=as_json)
+
+
+def _describe(result: "RunResult") -> None:
     say(f"Run {result.run}" + ("" if result.is_new else " was already recorded"))
     for fact in result.facts:
         say(f"  {'' if fact.party.startswith('@') else f'{fact.party}: '}{fact.event.describe()}")
+    for reference, trouble in result.unanswered.items():
+        say(
+            f"  {reference} has no answer yet: {trouble}. `flexledger up`, or this command again, goes on sending it."
+        )
     for reason in result.waiting:
         say(f"  Waiting, {reason}.")
+
+
+def _name_of(portfolio: str) -> str:
+    """A name works too, since a halt must not depend on a file being readable."""
+    if not Path(portfolio).is_file():
+        return portfolio
+    from pipelines.portfolio_file import load_portfolio
+
+    return load_portfolio(Path(portfolio)).portfolio.name
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return f"user {os.getuid()}"
+
+
+def _report_halt(name: str, *, halted: bool, changed: bool, as_json: bool) -> None:
+    if as_json:
+        print_json({"portfolio": name, "halted": halted, "changed": changed})
+    else:
+        say(f"{name} {'is now' if changed else 'was already'} {'halted' if halted else 'trading'}.")

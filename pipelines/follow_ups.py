@@ -1,0 +1,98 @@
+"""The runs that complete another, such as a clearing. Each is made as soon as what it needs has arrived."""
+
+import logging
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from domain.errors import NotReady
+from domain.events import PUBLIC
+from domain.intervals import ALWAYS, Interval
+from domain.known import HINDSIGHT, Stream
+from domain.portfolio import Portfolio
+from domain.run_events import RunCompleted
+from persistence.ledger import Ledger
+from persistence.sources import Snapshot
+from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, record_failure
+from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
+from pipelines.runs.trading import trades_on_paper
+
+logger = logging.getLogger(__name__)
+
+# How long after its interval a follow-up keeps being tried.
+PATIENCE = timedelta(days=3)
+
+
+@dataclass(frozen=True)
+class FollowUps:
+    ledger: Ledger
+    portfolio: Portfolio
+    conditions: Conditions
+    result_wait: timedelta  # before one that is not ready takes its fallback steps
+    now: Clock
+
+    def complete(
+        self, window: Interval, due_by: datetime, stop_at: datetime = ALWAYS.end
+    ) -> dict[Job, Exception]:
+        """Make those that are due, and return why each of the rest is held up. One never stops another."""
+        held_up: dict[Job, Exception] = {}
+        while due := [job for job in self._unfinished(window) if job.clock <= due_by and job not in held_up]:
+            for job in sorted(due, key=lambda job: (job.clock, job.interval.end)):
+                if self.now() >= stop_at:
+                    return held_up
+                error = self._make(job)
+                if error is None:
+                    # It may have made another due that belongs before the next.
+                    break
+                held_up[job] = error
+        return held_up
+
+    def kinds_after(self, kind_name: str) -> list[str]:
+        direct = [kind.name for kind in strategy_of(self.portfolio).kinds if kind.follows == kind_name]
+        return direct + [later for name in direct for later in self.kinds_after(name)]
+
+    def _make(self, job: Job) -> Exception | None:
+        error = self._attempt(job, self.conditions)
+        if error is not None and self._must_fall_back(job, error):
+            error = self._attempt(job, replace(self.conditions, fallback_reason=cause_of(error)))
+        return error
+
+    def _attempt(self, job: Job, conditions: Conditions) -> Exception | None:
+        name = self.portfolio.name
+        try:
+            facts = decide(Snapshot(self.ledger, name), job, conditions)
+        except NotReady as missing:
+            return missing
+        except Exception as error:
+            recorded = record_failure(self.ledger, name, job, cause_of(error), self.now())
+            if recorded.is_new and not is_foreseen(error):
+                logger.exception("run %s failed", job.key(name))
+            return error
+        commit_first(self.ledger, name, job.key(name), facts)
+        return None
+
+    def _must_fall_back(self, job: Job, error: Exception) -> bool:
+        """Homes cannot wait for ever. On paper, though, an interval that is over has no homes waiting."""
+        now = self.now()
+        if not strategy_of(self.portfolio).kind(job.kind).fallback:
+            return False
+        if trades_on_paper(self.portfolio) and now >= job.interval.end:
+            return False
+        return not isinstance(error, NotReady) or now >= job.clock + self.result_wait
+
+    def _unfinished(self, window: Interval) -> list[Job]:
+        snapshot = Snapshot(self.ledger, self.portfolio.name)
+
+        def completed(kind_name: str) -> set[Interval]:
+            headers = snapshot.overlapping(
+                Stream(RunCompleted.__name__, kind_name, PUBLIC), window, HINDSIGHT
+            )
+            return {Interval(header.start, header.end) for header in headers}
+
+        jobs = []
+        for kind in strategy_of(self.portfolio).kinds:
+            if kind.follows:
+                done = completed(kind.name)
+                for parent in completed(kind.follows) - done:
+                    own = kind.intervals(self.portfolio, parent)
+                    jobs += [Job(kind.name, i, kind.clock(self.portfolio, i)) for i in own if i not in done]
+        return [job for job in jobs if job.interval.overlaps(window)]

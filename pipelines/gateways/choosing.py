@@ -1,0 +1,38 @@
+"""The gateway that a portfolio's settings name."""
+
+import os
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from domain.errors import InputError
+from domain.portfolio import Portfolio
+from pipelines.gateways.file_drop import FileDrop
+from pipelines.gateways.gateway import Gateway
+from pipelines.operations_settings import TOKEN_VARIABLE, OperationsSettings
+from pipelines.runs.trading import trades_on_paper, trading_settings
+
+_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+
+
+def outside_gateway(portfolio: Portfolio, operations: OperationsSettings, directory: Path) -> Gateway | None:
+    """None on paper. `directory` is that of the portfolio's file."""
+    if trades_on_paper(portfolio):
+        return None
+    name = trading_settings(portfolio).gateway
+    if name == "file" and operations.drop_directory:
+        return FileDrop(directory / operations.drop_directory, operations.await_receipt)
+    if name == "http" and operations.gateway_url:
+        from pipelines.gateways.http_post import HttpPost
+
+        return HttpPost(operations.gateway_url, _token_for(operations.gateway_url))
+    needed = "drop_directory" if name == "file" else "gateway_url"
+    raise InputError(f"portfolio {portfolio.name}: the {name} gateway needs {needed} in [operations]")
+
+
+def _token_for(url: str) -> str:
+    token, address = os.environ.get(TOKEN_VARIABLE, "").strip(), urlsplit(url)
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"{TOKEN_VARIABLE} has characters that an HTTP header cannot carry")
+    if token and address.scheme == "http" and address.hostname not in _THIS_MACHINE:
+        raise InputError(f"{TOKEN_VARIABLE} is set, so gateway_url must use https")
+    return token

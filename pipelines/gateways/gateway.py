@@ -1,0 +1,40 @@
+"""What a gateway to the outside does."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+# Of a counterparty's reply, this much is kept as the detail of an event.
+LONGEST_REPLY_BYTES = 2000
+
+
+class Undelivered(Exception):
+    """There is no answer yet, so the same message must be sent again."""
+
+
+@dataclass(frozen=True)
+class Message:
+    """The same bytes on every attempt."""
+
+    reference: str
+    form: str  # "json" or "xml"
+    body: bytes
+
+
+@dataclass(frozen=True)
+class Answer:
+    accepted: bool
+    detail: str = ""
+
+
+class Gateway(Protocol):
+    def deliver(self, message: Message, seconds: float) -> Answer:
+        """Send it once, in about `seconds` at most."""
+
+    def earlier_answer(self, message: Message) -> Answer | None:
+        """The answer to an earlier attempt, if that can be told without sending again."""
+
+
+def reply_text(reply: bytes) -> str:
+    """One line that is safe to store and to print."""
+    text = reply[:LONGEST_REPLY_BYTES].decode(errors="replace")
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
