@@ -1,5 +1,6 @@
 """Writing runs to a ledger: gapless, chained, idempotent, and all or nothing."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,7 +12,7 @@ from psycopg import Cursor
 from domain.errors import Failure, InputError
 from domain.events import Event, Fact
 from persistence.arrays import ArrayWriter, compress
-from persistence.rows import COLUMNS, Envelope, encode, link, party_tag, payload_hash, seal
+from persistence.rows import COLUMNS, SALT_BYTES, Envelope, encode, link, party_tag, payload_hash, seal
 
 _EVENT_TYPES = [
     "int4",
@@ -22,7 +23,7 @@ _EVENT_TYPES = [
     "int4",
     *["timestamptz"] * 3,
     "text",
-    "bytea",
+    *["bytea"] * 2,
 ]
 
 
@@ -132,11 +133,13 @@ def _write_events(
     with cursor.copy(f"COPY events (ledger_id, {COLUMNS}) FROM STDIN (FORMAT BINARY)") as copy:
         copy.set_types(_EVENT_TYPES)
         for batch in batches:
-            for envelope, payload, content_hash in batch.events:
+            salts = os.urandom(SALT_BYTES * len(batch.events))
+            for index, (envelope, payload, content_hash) in enumerate(batch.events):
                 position += 1
+                salt = salts[SALT_BYTES * index : SALT_BYTES * (index + 1)]
                 tag = party_tag(envelope.portfolio, envelope.party)
-                head = link(head, tag, seal(position, batch.run, now, content_hash))
-                copy.write_row((ledger_id, position, batch.run, now, *envelope, payload, head))
+                head = link(head, tag, seal(position, batch.run, now, salt, content_hash))
+                copy.write_row((ledger_id, position, batch.run, now, *envelope, payload, head, salt))
     cursor.execute(
         "UPDATE ledgers SET head_position = %s, head_hash = %s WHERE id = %s", [position, head, ledger_id]
     )

@@ -60,9 +60,14 @@ class Ledger:
             return append_batches(cursor, self.id, batches)
 
     def drop(self) -> None:
+        from persistence.checkpoint_store import (
+            CheckpointStore,  # loads the cryptography, which few commands need
+        )
+
         if self.name == LIVE:
             raise InputError("the live ledger cannot be dropped")
         self.query("DELETE FROM ledgers WHERE id = %(ledger)s RETURNING id")
+        CheckpointStore().set_aside(self.name)
 
     def head(self) -> tuple[int, bytes]:
         """The last position and its hash."""

@@ -1,10 +1,11 @@
 """An event as it is stored, and the hash chain over those bytes.
 
     content = SHA-256(envelope ‖ SHA-256(payload))       what was said, whenever it was stored
-    seal    = SHA-256(position, run, recorded_at ‖ content)
+    seal    = SHA-256(position, run, recorded_at ‖ salt ‖ content)
     hash    = SHA-256(previous hash ‖ party tag ‖ seal)
 
 The layers let an audit prove whose an event is, or which interval it concerns, without showing the rest.
+The random salt keeps a hidden event from being guessed and checked against its seal.
 """
 
 import json
@@ -17,6 +18,8 @@ from domain.errors import InputError
 from domain.events import Event, Fact, event_types
 from domain.intervals import EPOCH, Interval
 from persistence.arrays import ArrayReader, ArrayWriter
+
+SALT_BYTES = 16
 
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -46,6 +49,7 @@ class Row(NamedTuple):
     envelope: Envelope
     payload: str
     hash: bytes
+    salt: bytes
 
     @classmethod
     def of(cls, columns: Any) -> "Row":
@@ -56,11 +60,11 @@ class Row(NamedTuple):
         return self.envelope.content_hash(payload_hash(self.payload))
 
     def expected_hash(self, previous: bytes, content_hash: bytes) -> bytes:
-        sealed = seal(self.position, self.run, self.recorded_at, content_hash)
+        sealed = seal(self.position, self.run, self.recorded_at, self.salt, content_hash)
         return link(previous, party_tag(self.envelope.portfolio, self.envelope.party), sealed)
 
 
-COLUMNS = ", ".join(("position", "run", "recorded_at", *Envelope._fields, "payload", "hash"))
+COLUMNS = ", ".join(("position", "run", "recorded_at", *Envelope._fields, "payload", "hash", "salt"))
 
 
 def first_hash(ledger_name: str) -> bytes:
@@ -77,8 +81,10 @@ def party_tag(portfolio: str, party: str) -> bytes:
     return sha256(f"{portfolio}\0{party}".encode()).digest()
 
 
-def seal(position: int, run: str, recorded_at: datetime, content_hash: bytes) -> bytes:
-    return sha256(f"{position}\0{run}\0{_microseconds(recorded_at)}\0".encode() + content_hash).digest()
+def seal(position: int, run: str, recorded_at: datetime, salt: bytes, content_hash: bytes) -> bytes:
+    return sha256(
+        f"{position}\0{run}\0{_microseconds(recorded_at)}\0".encode() + salt + content_hash
+    ).digest()
 
 
 def link(previous: bytes, tag: bytes, sealed: bytes) -> bytes:

@@ -31,6 +31,7 @@ CREATE TABLE events (
     topic text COLLATE "C" NOT NULL,
     payload text NOT NULL,
     hash bytea NOT NULL,
+    salt bytea NOT NULL,
     PRIMARY KEY (ledger_id, position)
 );
 CREATE INDEX events_by_stream ON events (ledger_id, portfolio, type, topic, party, interval_end, known_at, position);
