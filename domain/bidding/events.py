@@ -5,6 +5,7 @@ import numpy as np
 from domain.assets.homes import Homes
 from domain.bidding.bid import Bid
 from domain.bidding.offers import Offers
+from domain.bidding.rules.terms import UnitTerms
 from domain.bidding.set_points import SetPoints
 from domain.clearing.award import Award
 from domain.events import Event, Submission
@@ -86,7 +87,20 @@ class BidPrepared(Event):
 
 
 class BidSubmitted(Submission):
+    """Under the NEM's own rules the bid is one regional unit's, and `unit` has the rest."""
+
+    unsent_fields = frozenset({"unit"})
+
     bid: Bid
+    unit: UnitTerms | None = None
+
+    @property
+    def bus_bid(self) -> Bid:
+        return self.unit.by_bus if self.unit else self.bid
+
+    def award_by_bus(self, award: Award) -> Award:
+        """The market's award, in the rows of `bus_bid`."""
+        return self.unit.award_by_bus(award) if self.unit else award
 
     def largest_volume_kw(self) -> float:
         return float(max(abs(self.bid.highest_kw.sum()), abs(self.bid.lowest_kw.sum())))
@@ -98,7 +112,10 @@ class BidSubmitted(Submission):
         ]
 
     def describe(self) -> str:
-        return f"The bid was submitted: {describe_bid(self.bid)}."
+        if self.unit is None:
+            return f"The bid was submitted: {describe_bid(self.bid)}."
+        kind = "A rebid" if self.unit.scheduled else "An FCAS-only rebid, with energy left to settle at spot,"
+        return f"{kind} was submitted: {describe_bid(self.bid)}. Its reason was: {self.unit.rebid.reason}."
 
 
 class BidCleared(Event):

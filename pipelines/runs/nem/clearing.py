@@ -33,7 +33,8 @@ def dispatch(context: Context) -> Iterator[SetPointsIssued]:
         made.event.load_kw,
         made.event.pv_kw,
     )
-    award = context.known.require(BidCleared, context.interval).award
+    cleared = context.known.require(BidCleared, context.interval)
+    award = context.known.require(BidSubmitted, context.interval).award_by_bus(cleared.award)
     set_points = split_award(homes, made.event.offers, award, load_kw, pv_kw, made.event.committed_battery_kw)
     expected = simulate_interval(homes, set_points, stored_kwh, load_kw, pv_kw, context.interval.hours)
     yield SetPointsIssued(
