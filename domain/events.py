@@ -44,6 +44,8 @@ class Event(Record):
 class Submission(Event):
     """A bid or offer that leaves for a market once it is committed."""
 
+    unsent_fields: ClassVar[frozenset[str]] = frozenset()  # recorded, but not for the market to see
+
     @abstractmethod
     def largest_volume_kw(self) -> float:
         """The most that it could commit the aggregator to in one step, in either direction."""

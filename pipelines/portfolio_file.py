@@ -71,9 +71,9 @@ class PortfolioFile:
         return replace(self, portfolio=portfolio)
 
 
-def load_portfolio(path: Path, overrides: Sequence[str] = ()) -> PortfolioFile:
-    """Each override is `table.key=value`."""
-    text = decode(read_source(path), None)
+def load_portfolio(path: Path, overrides: Sequence[str] = (), text: str | None = None) -> PortfolioFile:
+    """Each override is `table.key=value`. `text` stands in for the file's own."""
+    text = decode(read_source(path)) if text is None else text
     try:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

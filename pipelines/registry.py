@@ -38,7 +38,11 @@ STRATEGIES = {
 }
 
 # Tables that any portfolio may have, whatever its market.
-COMMON_SECTIONS = ("pipelines.feeds.live.settings:LiveFeed",)
+COMMON_SECTIONS = (
+    "pipelines.feeds.live.settings:LiveFeed",
+    "domain.trading.settings:TradingSettings",
+    "pipelines.operations_settings:OperationsSettings",
+)
 
 _supplied: dict[tuple[str, str], "Strategy"] = {}
 

@@ -39,7 +39,12 @@ def server_url():
     home = Path(tempfile.mkdtemp(prefix="flexledger-test-"))
     server = EmbeddedServer(home)
     url = server.start()
-    open_database(url).dispose()
+    engine = open_database(url)
+    with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+        # No test cuts the power, and flushing every copied database takes most of a minute.
+        connection.execute(text("ALTER SYSTEM SET fsync = off"))
+        connection.execute(text("SELECT pg_reload_conf()"))
+    engine.dispose()
     yield url
     server.stop()
     shutil.rmtree(home)

@@ -6,7 +6,7 @@ import sys
 import typer
 
 from domain.errors import Failure, InputError
-from ops.cli import backtesting, bench, checking, database, fetch, inspect, running
+from ops.cli import backtesting, bench, checking, database, fetch, inspect, running, starting
 from ops.cli.console import print_json, say
 
 FAILED, BAD_INPUT = 1, 2
@@ -19,6 +19,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
+    starting.demo,
+    starting.init,
     inspect.inspect,
     fetch.fetch,
     running.ingest,

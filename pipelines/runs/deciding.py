@@ -17,6 +17,7 @@ from domain.portfolio import Portfolio
 from domain.run_events import Cut, RunCompleted
 from pipelines.registry import find_strategy
 from pipelines.runs.model import Context, Deadline, Mapper, Step, Strategy
+from pipelines.runs.trading import screened
 from pipelines.versions import code_versions
 
 
@@ -106,7 +107,7 @@ def _take_steps(steps: Sequence[Step], run: Context, conditions: Conditions) -> 
             visible = run.aggregators if party == OPERATOR else () if party == PUBLIC else (party,)
             context = replace(run, known=replace(run.known, as_of=as_of, reader=party), aggregators=visible)
             for outcome in step.decide(context):
-                fact = outcome if isinstance(outcome, Fact) else context.fact(outcome)
+                fact = screened(context, outcome if isinstance(outcome, Fact) else context.fact(outcome))
                 decided.append(Fact(fact.event, fact.interval, fact.known_at, fact.party, step.name))
         run.known.decided.extend(decided)
         cuts += [Cut(step=step.name, where=where) for where in run.deadline.cuts]

@@ -137,7 +137,7 @@ class RunKind:
     follows: str | None = None
     # After this time its submissions would be too late.
     gate: Callable[[Portfolio, Interval], datetime] | None = None
-    # Cheap, safe steps for when its own steps fail or overrun.
+    # Cheap, safe steps for when its own steps fail or overrun, or when a follower has waited too long.
     fallback: tuple[Step, ...] = ()
     # Running it again gives a new run, stored only if its steps yield something, such as a correction.
     revisable: bool = False
@@ -152,6 +152,11 @@ class Strategy:
     figures: tuple[Callable[[View], Mapping[str, Any]], ...] = ()
     charts: tuple[Callable[[View], Iterable[Chart]], ...] = ()
     tables: Mapping[str, Callable[[View], Iterable[Mapping[str, Any]]]] = field(default_factory=dict)
+    insecurities: tuple[
+        Callable[[View], Iterable[str]], ...
+    ] = ()  # each way that bids broke the grid's limits
+    # Sentences that `explain` adds, given a view of one interval.
+    reasons: tuple[Callable[[View], Iterable[str]], ...] = ()
 
     def kind(self, name: str) -> RunKind:
         return next(kind for kind in self.kinds if kind.name == name)

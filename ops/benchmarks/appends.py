@@ -1,0 +1,75 @@
+"""Batched appends, against the eventsourcing library on the same server."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from itertools import count
+from uuid import UUID, uuid4
+
+from eventsourcing.domain import DomainEvent
+from eventsourcing.persistence import DatetimeAsISO, EventStore, JSONTranscoder, Mapper, UUIDAsHex
+from eventsourcing.postgres import PostgresApplicationRecorder, PostgresDatastore
+from sqlalchemy import URL
+
+from domain.events import Fact
+from domain.intervals import Interval
+from domain.run_events import RunFailed
+from ops.benchmarks.measurement import Measurement, best_seconds
+from ops.benchmarks.scratch import scratch_database
+from persistence.appending import Batch
+from persistence.ledger import Ledger
+
+_RUNS, _EVENTS_PER_RUN, _TRANSACTIONS, _ROUNDS = 100, 10, 10, 5
+_EVENTS = _RUNS * _EVENTS_PER_RUN * _TRANSACTIONS
+_START = datetime(2025, 1, 1, tzinfo=UTC)
+_TEXT = "x" * 250
+
+
+@dataclass(frozen=True)
+class PeerEvent(DomainEvent):
+    kind: str
+    cause: str
+
+
+def measure() -> list[Measurement]:
+    numbers = count()
+    with scratch_database() as (engine, _):
+        ledger, datastore = Ledger.open(engine), _datastore(engine.url)
+        store = _event_store(datastore)
+        ours_s = theirs_s = float("inf")
+        # In turns, so that both meet the same disk and the same neighbours.
+        for _round in range(_ROUNDS):
+            ours = [[_our_run(next(numbers)) for _ in range(_RUNS)] for _ in range(_TRANSACTIONS)]
+            theirs = [[event for _ in range(_RUNS) for event in _their_run()] for _ in range(_TRANSACTIONS)]
+            ours_s = min(ours_s, best_seconds(lambda: list(map(ledger.append, ours)), repeats=1))  # noqa: B023
+            theirs_s = min(theirs_s, best_seconds(lambda: list(map(store.put, theirs)), repeats=1))  # noqa: B023
+        datastore.close()
+    method = (
+        f"{_EVENTS:,} events of 280 bytes in transactions of {_RUNS * _EVENTS_PER_RUN:,}, encoding and hashing "
+        f"included: {_EVENTS / ours_s:,.0f} a second, against {_EVENTS / theirs_s:,.0f}"
+    )
+    return [Measurement("appends, against eventsourcing", theirs_s / ours_s, "x", method, at_least=1)]
+
+
+def _our_run(number: int) -> Batch:
+    interval = Interval.of(_START + timedelta(minutes=5 * number), 5)
+    events = (RunFailed(kind=f"kind-{n}", cause=f"{number}{_TEXT}") for n in range(_EVENTS_PER_RUN))
+    return Batch(f"run/{number}", "bench", [Fact(event, interval, interval.start) for event in events])
+
+
+def _their_run() -> list[PeerEvent]:
+    stream = uuid4()
+    return [PeerEvent(stream, n, _START, f"kind-{n}", _TEXT) for n in range(_EVENTS_PER_RUN)]
+
+
+def _datastore(url: URL) -> PostgresDatastore:
+    return PostgresDatastore(
+        str(url.database), str(url.query["host"]), str(url.query["port"]), str(url.username), ""
+    )
+
+
+def _event_store(datastore: PostgresDatastore) -> EventStore[UUID]:
+    recorder, transcoder = PostgresApplicationRecorder(datastore), JSONTranscoder()
+    recorder.create_table()
+    transcoder.register(UUIDAsHex())
+    transcoder.register(DatetimeAsISO())
+    return EventStore(Mapper(transcoder), recorder)

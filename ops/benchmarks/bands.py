@@ -1,0 +1,106 @@
+"""Pricing every band of every battery, against HiGHS on one LP per battery."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from domain.assets.homes import Homes
+from domain.bidding.backward_pass import value_stored_energy
+from domain.bidding.bands import elastic_bid
+from domain.bidding.first_step import make_offers
+from domain.bidding.home_milp import HomeMilp
+from domain.bidding.offers import Offers
+from domain.bidding.outlook import Outlook
+from ops.benchmarks.measurement import Measurement, best_seconds
+from ops.examples.nem import generate_homes
+from ops.examples.nem_data import realised_prices
+
+_BATTERIES, _STEPS, _SAMPLE = 470, 288, 20
+
+
+def measure() -> list[Measurement]:
+    outlook = _outlook(_STEPS)
+    fast_s = best_seconds(lambda: _price_all_bands(outlook), repeats=10)
+    solves_s = []
+    for home in range(_SAMPLE):
+        program = HomeMilp(outlook, home, binaries=False)
+        program.best_benefit(outlook.stored_kwh[home])
+        solves_s.append(program.solver_seconds)
+    per_battery_s = float(np.mean(solves_s))
+    return [
+        Measurement(
+            "all bands, against HiGHS's own solve time",
+            per_battery_s * _BATTERIES / fast_s,
+            "x",
+            f"{_BATTERIES} different batteries, {_STEPS} steps of generated prices: {fast_s * 1000:.1f} ms for all; "
+            f"HiGHS {per_battery_s * 1000:.1f} ms for one LP, the mean of {_SAMPLE}, model building left out",
+            at_least=100,
+        ),
+        _loss("10-minute sustain", step_minutes=5, sustain_minutes=10),
+        _loss("depth-dependent wear", step_minutes=60, replacement_cost_per_kwh=300),
+    ]
+
+
+def _price_all_bands(outlook: Outlook) -> Offers:
+    offers = make_offers(outlook, value_stored_energy(outlook))
+    elastic_bid(
+        outlook.homes, offers, outlook.load_kw[:, 0], outlook.net_price_per_mwh[0], {"raise_6sec": 0.0}
+    )
+    return offers
+
+
+def _loss(
+    case: str, step_minutes: int, sustain_minutes: float = 5, replacement_cost_per_kwh: float = 0
+) -> Measurement:
+    """What following the fast offers step by step earns, against the MILP's optimum over the same prices."""
+    batteries, steps = 3, 24 * 60 // step_minutes
+    outlook = _outlook(steps, step_minutes)
+    homes = outlook.homes.replace(replacement_cost=outlook.homes.battery_kwh * replacement_cost_per_kwh)
+    outlook = replace(outlook, homes=homes, sustain_hours=sustain_minutes / 60)
+    exports_kw = _follow_offers(outlook)
+    best = followed = 0.0
+    for home in range(batteries):
+        milp = HomeMilp(outlook, home)
+        best += milp.best_benefit(outlook.stored_kwh[home])
+        for step in range(steps):
+            milp.hold_export(step, exports_kw[step][home])
+        followed += milp.best_benefit(outlook.stored_kwh[home])
+    method = f"{batteries} batteries re-priced at each of {steps} steps of a day, against the exact MILP"
+    return Measurement(f"benefit lost with {case}", 100 * max(1 - followed / best, 0.0), "%", method)
+
+
+def _follow_offers(outlook: Outlook) -> list[np.ndarray]:
+    exports_kw, per_step = (
+        [],
+        ("step_hours", *(f"{name}_price_per_mwh" for name in ("energy", "raise", "lower"))),
+    )
+    per_home = ("load_kw", "pv_kw", "export_limit_kw", "import_limit_kw")
+    while len(outlook.step_hours):
+        power_kw = _price_all_bands(outlook).power_at_kw(outlook.net_price_per_mwh[0])
+        exports_kw.append(power_kw)
+        efficiency = outlook.homes.efficiency
+        taken_kwh = power_kw * outlook.step_hours[0] * np.where(power_kw > 0, 1 / efficiency, efficiency)
+        later = {name: getattr(outlook, name)[..., 1:] for name in (*per_step, *per_home)}
+        outlook = replace(outlook, stored_kwh=outlook.stored_kwh - taken_kwh, **later)
+    return exports_kw
+
+
+def _outlook(steps: int, step_minutes: int = 5) -> Outlook:
+    table = generate_homes(_BATTERIES, buses=141, profiles=1, battery_share=1.0).drop(columns="aggregator")
+    homes = Homes.build(**{name: column.tolist() for name, column in table.items()})
+    prices = realised_prices(steps * step_minutes // 5).reshape(steps, step_minutes // 5, -1).mean(axis=1)
+    nothing = np.zeros((_BATTERIES, steps))
+    return Outlook(
+        homes=homes,
+        step_hours=np.full(steps, step_minutes / 60),
+        energy_price_per_mwh=prices[:, 0],
+        raise_price_per_mwh=prices[:, 1::2].sum(axis=1),
+        lower_price_per_mwh=prices[:, 2::2].sum(axis=1),
+        load_kw=nothing,
+        pv_kw=nothing,
+        export_limit_kw=nothing + np.inf,
+        import_limit_kw=nothing + np.inf,
+        stored_kwh=homes.initial_kwh,
+        controllable=np.ones(_BATTERIES, dtype=bool),
+        sustain_hours=5 / 60,
+    )

@@ -1,0 +1,87 @@
+"""`demo` and `init`: the first things that a new user runs."""
+
+import shlex
+import shutil
+import tempfile
+from dataclasses import asdict
+from enum import StrEnum
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from domain.errors import InputError
+from ops.cli.backtesting import print_comparison
+from ops.cli.checking import print_replay, print_verification
+from ops.cli.console import AsJson, print_json, progress_bar, say
+from ops.examples.example import Example
+
+
+class ExampleName(StrEnum):
+    NEM = "nem"
+    EUROPE = "europe"
+    LOCAL = "local"
+    REDISPATCH = "redispatch"
+
+
+def init(
+    directory: Annotated[Path, typer.Argument(metavar="DIR")],
+    market: Annotated[
+        ExampleName, typer.Option(help="`local` is Europe with a local market.")
+    ] = ExampleName.NEM,
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented example portfolio, with generated data."""
+    with tempfile.TemporaryDirectory() as scratch:
+        example: Example = import_module(f"ops.examples.{market}").write(Path(scratch))
+        for name in sorted(path.name for path in Path(scratch).iterdir()):
+            if (directory / name).exists():
+                raise InputError(f"{directory / name} exists already; choose another folder")
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{directory}: {error.strerror}") from error
+        for path in Path(scratch).iterdir():
+            shutil.move(path, directory)
+    portfolio = directory / example.portfolio.name
+    command = ["flexledger", "backtest", str(portfolio), "--from", example.start, "--to", example.end]
+    command += [word for strategy in example.strategies for word in ("--strategy", strategy)]
+    if as_json:
+        print_json({"portfolio": str(portfolio), "command": command})
+    else:
+        say(f"Wrote {portfolio} and its generated data. Try:\n\n    {shlex.join(command)}")
+
+
+def demo(
+    report: Annotated[Path, typer.Option(metavar="FILE", help="Where the report goes.")] = Path(
+        "demo-report.html"
+    ),
+    as_json: AsJson = False,
+) -> None:
+    """Backtest a generated fleet on a congested feeder, then verify and replay it."""
+    from ops.demo import run_demo
+
+    say(
+        "Generated data: 60 homes, two aggregators, one weak feeder, one day. A first run compiles.\n",
+        error=as_json,
+    )
+    shown = run_demo(report, progress_bar)
+    if as_json:
+        print_json(
+            {
+                "results": [{"label": label} | asdict(outcome) for label, outcome in shown.outcomes.items()],
+                "ok": shown.ok,
+                "runs": shown.replay.runs,
+                "different": len(shown.replay.differences),
+                "report": str(report),
+            }
+        )
+    else:
+        print_comparison(list(shown.outcomes.values()), list(shown.outcomes))
+        say()
+        for ledger, verification in shown.verifications.items():
+            print_verification(ledger, verification)
+        print_replay(shown.replayed_ledger, shown.replay)
+        say(f"The report is in {report}.")
+    raise typer.Exit(0 if shown.ok else 1)

@@ -1,0 +1,48 @@
+"""The main job, start to finish, on generated data."""
+
+import tempfile
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+
+from domain.intervals import Interval
+from ops.examples import nem
+from persistence.database import open_database
+from persistence.ledger import Ledger
+from persistence.verification import Verification, verify_ledger
+from pipelines.comparison import ProgressDisplay, compare_strategies
+from pipelines.portfolio_file import load_portfolio
+from pipelines.replay import Replay, replay_ledger
+from pipelines.results import Outcome
+
+
+@dataclass(frozen=True)
+class Demo:
+    outcomes: dict[str, Outcome]  # by label
+    verifications: dict[str, Verification]  # by ledger
+    replayed_ledger: str
+    replay: Replay
+
+    @property
+    def ok(self) -> bool:
+        return all(found.ok for found in self.verifications.values()) and not self.replay.differences
+
+
+def run_demo(report: Path, display: ProgressDisplay) -> Demo:
+    with tempfile.TemporaryDirectory() as directory:
+        file = load_portfolio(nem.write(Path(directory)).portfolio).with_changes(name="demo")
+        start = nem.DAY.replace(tzinfo=file.portfolio.timezone)
+        day = Interval(start, start + timedelta(days=1))
+        outcomes = {
+            o.strategy: o for o in compare_strategies(file, day, ["inelastic", "elastic", "perfect"], display)
+        }
+        [outcomes["elastic, unshaped"]] = compare_strategies(
+            file.with_changes(ignore_network=True), day, ["elastic"], display
+        )
+    engine = open_database()
+    ledgers = {outcome.ledger: Ledger.open(engine, outcome.ledger) for outcome in outcomes.values()}
+    verifications = {name: verify_ledger(ledger) for name, ledger in ledgers.items()}
+    with display("replay") as progress:
+        replay = replay_ledger(ledgers[outcomes["elastic"].ledger], progress)
+    engine.dispose()
+    return Demo(outcomes, verifications, outcomes["elastic"].ledger, replay)

@@ -1,0 +1,15 @@
+import pytest
+
+WEEK = ("--from", "2021-01-18", "--to", "2021-01-25")
+
+
+@pytest.mark.parametrize(
+    ("strategy", "benefit"), [("inelastic", 12.76), ("elastic", 35.64), ("perfect", 39.95)]
+)
+def test_battery_nem_earns_what_a_separate_program_found(cli, shared, strategy, benefit):
+    portfolio = shared / "cases/battery-nem/portfolio.toml"
+    [result] = cli("backtest", portfolio, *WEEK, "--strategy", strategy, "--json").json["results"]
+    assert result["benefit"] == pytest.approx(benefit, rel=0.02)
+    if strategy == "elastic":
+        assert cli("verify", "--ledger", result["ledger"], "--json").json["ok"]
+        assert cli("replay", "--ledger", result["ledger"], "--json").json["different"] == 0
