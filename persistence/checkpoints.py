@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 from sqlalchemy import Engine
 
-from domain.errors import Failure
+from domain.errors import Failure, InputError
 from persistence.checkpoint_store import Checkpoint, CheckpointStore, own_keys
 from persistence.ledger import Ledger, list_ledgers
 from persistence.rows import first_hash
-from persistence.signing import Signer
+from persistence.signing import Signer, with_successors
+from persistence.verification import Verification, verify_ledger
 
 
 def checkpoint_ledgers(engine: Engine) -> list[Checkpoint]:
@@ -33,7 +34,7 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
     """Sign the head if it continues the last checkpoint. Also says if the ledger had grown, and so it was stored."""
     last = store.latest(ledger.name)
     head_position, head_hash = ledger.head()
-    problems = checkpoint_problems(ledger, [last] if last else [], own_keys().public_keys())
+    problems = _problems(ledger, [last] if last else [], own_keys().public_keys())
     if problem := next(iter(problems), "") or _break_since(ledger, last, head_position, head_hash):
         raise Failure(f"ledger {ledger.name} was not signed: {problem}")
     checkpoint = Checkpoint.signed(signer, ledger.name, head_position, head_hash)
@@ -43,9 +44,29 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
     return checkpoint, is_new
 
 
-def checkpoint_problems(
-    ledger: Ledger, checkpoints: Sequence[Checkpoint], trusted_keys: set[str]
-) -> list[str]:
+def verify_signed(
+    ledger: Ledger, held: CheckpointStore | None = None, keys: set[str] | None = None
+) -> tuple[Verification, list[Checkpoint]]:
+    """The ledger's own checks and its checkpoints, which are returned if all is well.
+
+    By default the checkpoints and the trusted keys are this machine's.
+    """
+    store = held or CheckpointStore()
+    try:
+        # Read first, so that none is newer than the events that are verified.
+        checkpoints = store.of_ledger(ledger.name)
+        trusted = with_successors(keys, store.handovers()) if keys else own_keys().public_keys()
+        problems = _problems(ledger, checkpoints, trusted)
+    except Failure as damage:
+        checkpoints, problems = [], [str(damage)]
+    if (held or keys) and not (checkpoints or problems):
+        raise InputError(f"{store.folder} holds no checkpoint of ledger {ledger.name}")
+    found = verify_ledger(ledger)
+    found.problems += problems
+    return found, checkpoints if found.ok else []
+
+
+def _problems(ledger: Ledger, checkpoints: Sequence[Checkpoint], trusted_keys: set[str]) -> list[str]:
     """Compares stored hashes only. That they are the hashes of the events is the chain's check."""
     faults = [checkpoint.fault(ledger.name, trusted_keys) for checkpoint in checkpoints]
     genuine = [checkpoint for checkpoint, fault in zip(checkpoints, faults, strict=True) if not fault]

@@ -27,6 +27,16 @@ class Recorded(Protocol):
     def load(self, positions: Sequence[int]) -> list[Fact[Any]]: ...
 
 
+class Part(Protocol):
+    """One aggregator's share of each run, for a record that lacks the other parties' events."""
+
+    aggregator: str
+
+    def holds(self, position: int) -> bool: ...
+
+    def steps_given(self, inputs: EventIndex, completed: RunCompleted, rows: Sequence[Row]) -> set[str]: ...
+
+
 @dataclass
 class Replay:
     runs: int = 0
@@ -48,44 +58,43 @@ def replay_ledger(ledger: Ledger, progress: Callable[[int, int], None] = lambda 
 
 
 def replay_run(
-    replay: Replay,
-    recorded: Recorded,
-    rows: Sequence[Row],
-    *,
-    aggregators: tuple[str, ...] | None = None,
-    given_steps: Callable[[str], bool] = lambda step: False,
+    replay: Replay, recorded: Recorded, rows: Sequence[Row], part: Part | None = None
 ) -> list[Fact[Any]]:
     """Add one run to the tally. Returns its decisions if they came out as recorded."""
     replay.runs += 1
-    run, portfolio = rows[0].run, rows[0].envelope.portfolio
     try:
-        [last] = recorded.decode(rows[-1:])
-        completed = last.event
-        if not isinstance(completed, RunCompleted):
-            raise ValueError("the record of the run is missing")
-        if completed.cuts:
-            replay.cut_short[run] = "; ".join(f"{cut.step}: {cut.where}" for cut in completed.cuts)
-        if completed.versions != code_versions():
-            replay.other_versions.add(completed.versions)
-        steps = {cut.step for cut in completed.cuts} | {
-            r.envelope.step for r in rows if given_steps(r.envelope.step)
-        }
-        given = {step: recorded.decode([row for row in rows if row.envelope.step == step]) for step in steps}
-        positions = completed.input_positions()
-        inputs = EventIndex.of(dict(zip(positions, recorded.load(positions), strict=True)))
-        conditions = Conditions(
-            fallback_reason=completed.fallback_reason, given=given, aggregators=aggregators
-        )
-        facts = decide(inputs, Job(completed.kind, last.interval, completed.clock), conditions)[:-1]
-        difference = _difference(portfolio, facts, recorded, rows[:-1])
+        facts = _recompute(replay, recorded, rows, part)
+        difference = _difference(rows[0].envelope.portfolio, facts, recorded, rows[:-1])
     except InputError:
         raise
     except Exception as error:  # A damaged record can fail in any way; each is a finding, not a crash.
         difference = f"it cannot be recomputed: {type(error).__name__}: {error}"
     if difference:
-        replay.differences[run] = difference
+        replay.differences[rows[0].run] = difference
         return []
     return facts
+
+
+def _recompute(replay: Replay, recorded: Recorded, rows: Sequence[Row], part: Part | None) -> list[Fact[Any]]:
+    [last] = recorded.decode(rows[-1:])
+    completed = last.event
+    if not isinstance(completed, RunCompleted):
+        raise ValueError("the record of the run is missing")
+    if completed.cuts:
+        replay.cut_short[rows[0].run] = "; ".join(f"{cut.step}: {cut.where}" for cut in completed.cuts)
+    if completed.versions != code_versions():
+        replay.other_versions.add(completed.versions)
+    positions = [position for position in completed.input_positions() if part is None or part.holds(position)]
+    inputs = EventIndex.of(dict(zip(positions, recorded.load(positions), strict=True)))
+    steps = {cut.step for cut in completed.cuts} | (
+        part.steps_given(inputs, completed, rows) if part else set()
+    )
+    conditions = Conditions(
+        fallback_reason=completed.fallback_reason,
+        given={step: recorded.decode([row for row in rows if row.envelope.step == step]) for step in steps},
+        aggregators=(part.aggregator,) if part else None,
+    )
+    return decide(inputs, Job(completed.kind, last.interval, completed.clock), conditions)[:-1]
 
 
 def _difference(portfolio: str, facts: list[Fact[Any]], recorded: Recorded, rows: Sequence[Row]) -> str:

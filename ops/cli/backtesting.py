@@ -1,6 +1,7 @@
 """`backtest`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,6 +12,7 @@ from ops.cli.console import (
     AsJson,
     Overrides,
     PortfolioPath,
+    open_ledger,
     parse_period,
     print_json,
     print_table,
@@ -21,6 +23,8 @@ from pipelines.registry import STRATEGIES
 
 if TYPE_CHECKING:
     from pipelines.results import Outcome
+
+ReportPath = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write an HTML report.")]
 
 _STRATEGY_HELP = "Repeat to compare. " + " ".join(
     f"{market}: {', '.join(names)}." for market, names in STRATEGIES.items()
@@ -37,7 +41,7 @@ def backtest(
     ] = False,
     ignore_network: Annotated[bool, typer.Option("--ignore-network", help="Leave bids unshaped.")] = False,
     overrides: Overrides = None,
-    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report.")] = None,
+    report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
     """Trade a past period on paper, one ledger per strategy. Run it again to resume."""
@@ -47,11 +51,29 @@ def backtest(
     file = load_portfolio(portfolio, overrides or ())
     file = file.with_changes(foresight=foresight, ignore_network=ignore_network)
     period = parse_period(start, end, file.portfolio.timezone)
-    outcomes = compare_strategies(file, period, strategies or [file.portfolio.strategy], progress_bar)
+    with report_on(report) as ledgers:
+        outcomes = compare_strategies(file, period, strategies or [file.portfolio.strategy], progress_bar)
+        ledgers += [outcome.ledger for outcome in outcomes]
     if as_json:
         print_json({"results": [asdict(outcome) for outcome in outcomes]})
     else:
         print_comparison(outcomes)
+
+
+@contextmanager
+def report_on(path: Path | None, labels: Sequence[str] = ()) -> Iterator[list[str]]:
+    """Reports on the ledgers that the block lists. A path that cannot be written is refused before the work."""
+    from pipelines.table_files import require_writable
+
+    names: list[str] = []
+    if path:
+        require_writable(path)
+    yield names
+    if path:
+        from ops.reports.pages import write_report
+
+        write_report(path, [open_ledger(name) for name in names], labels)
+        say(f"The report is in {path}.", error=True)
 
 
 def print_comparison(outcomes: Sequence["Outcome"], names: Sequence[str] = ()) -> None:

@@ -1,41 +1,132 @@
 """`verify` and `replay`."""
 
-from typing import TYPE_CHECKING
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ops.cli.console import AsJson, LedgerName, open_ledger, print_json, progress_bar, say
+from domain.errors import InputError
+from ops.cli.backtesting import ReportPath, print_comparison, report_on
+from ops.cli.console import (
+    AsJson,
+    LedgerName,
+    Overrides,
+    PortfolioName,
+    open_ledger,
+    print_json,
+    progress_bar,
+    say,
+)
+from ops.cli.selecting import End, Start, select
 
 if TYPE_CHECKING:
+    from persistence.checkpoint_store import CheckpointStore
     from persistence.verification import Verification
     from pipelines.replay import Replay
+    from pipelines.what_if import WhatIf
+
+HeldCheckpoints = Annotated[
+    Path | None,
+    typer.Option("--checkpoints", metavar="DIR", help="Your own copy of the checkpoints' folder."),
+]
 
 _MOST_SHOWN = 20
+_SIDES = ("unchanged", "changed")
 
 
-def verify(ledger: LedgerName = "live", as_json: AsJson = False) -> None:
-    """Check a ledger's hashes, stored arrays and books."""
-    from persistence.verification import verify_ledger
+def held_checkpoints(folder: Path | None) -> "CheckpointStore | None":
+    from persistence.checkpoint_store import CheckpointStore
 
-    found = verify_ledger(open_ledger(ledger))
+    if folder is not None and not folder.is_dir():
+        raise InputError(f"--checkpoints {folder}: not a folder")
+    return CheckpointStore(folder) if folder else None
+
+
+def verify(
+    ledger: LedgerName = "live",
+    checkpoints: HeldCheckpoints = None,
+    key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Trust this public key, not this machine's.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a ledger's hashes, stored arrays, books and signed checkpoints."""
+    from persistence.checkpoints import verify_signed
+    from persistence.signing import read_public_keys
+
+    held, keys = held_checkpoints(checkpoints), read_public_keys(key) if key else None
+    found, agreed = verify_signed(open_ledger(ledger), held, keys)
+    signed_to = agreed[-1].position if agreed else 0
     if as_json:
-        print_json({"ledger": ledger, "ok": found.ok, **vars(found)})
+        print_json(
+            {
+                "ledger": ledger,
+                "ok": found.ok,
+                **vars(found),
+                "checkpoints": len(agreed),
+                "signed_to": signed_to,
+            }
+        )
     else:
         print_verification(ledger, found)
+        if agreed:
+            say(f"  It agrees with all {len(agreed):,} signed checkpoints; the last is at event {signed_to}.")
+        elif found.ok and found.events:
+            say(
+                "  It has no checkpoint, so a cut-off tail would not show. `flexledger audit checkpoint` makes one."
+            )
     raise typer.Exit(0 if found.ok else 1)
 
 
-def replay(ledger: LedgerName = "live", as_json: AsJson = False) -> None:
-    """Recompute every run from the events that it read, and compare."""
+def replay(
+    ledger: LedgerName = "live",
+    strategy: Annotated[str | None, typer.Option(help="Try another strategy on the recorded inputs.")] = None,
+    overrides: Overrides = None,
+    start: Start = None,
+    end: End = None,
+    portfolio: PortfolioName = None,
+    report: ReportPath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Recompute every run and compare. With --strategy or --set, show what that would have changed."""
     from pipelines.replay import replay_ledger
 
+    changes = [*(overrides or ()), *([f"strategy={strategy}"] if strategy else ())]
+    if not changes and (start or end or portfolio or report):
+        raise InputError("--from, --to, --portfolio and --report go with --strategy or --set")
+    opened = open_ledger(ledger)
+    if changes:
+        from pipelines.what_if import replay_with_changes
+
+        with report_on(report, _SIDES) as ledgers:
+            what_if = replay_with_changes(
+                opened, select(opened, portfolio, None, start, end), changes, progress_bar
+            )
+            ledgers += [what_if.before.ledger, what_if.after.ledger]
+        return (
+            print_json({"ledger": what_if.after.ledger, **asdict(what_if)})
+            if as_json
+            else _print_what_if(what_if)
+        )
     with progress_bar("replay") as progress:
-        found = replay_ledger(open_ledger(ledger), progress)
+        found = replay_ledger(opened, progress)
     if as_json:
         print_json({"ledger": ledger, **replay_json(found)})
     else:
         print_replay(ledger, found)
     raise typer.Exit(1 if found.differences else 0)
+
+
+def _print_what_if(found: "WhatIf") -> None:
+    print_comparison([found.before, found.after], _SIDES)
+    gain = f"{found.after.benefit - found.before.benefit:+,.2f} {found.after.currency}"
+    say(f"\nThe change is worth {gain}. {found.different:,} of {found.runs:,} runs decided differently.")
+    for change in found.examples:
+        whose = "" if change.party.startswith("@") else f", {change.party}"
+        say(f"  {change.run}{whose}\n    was: {change.before}\n    now: {change.after}")
+    if found.left_out:
+        say(f"Left out of both: {', '.join(f'{count:,} {name}' for name, count in found.left_out.items())}.")
 
 
 def print_verification(name: str, found: "Verification") -> None:

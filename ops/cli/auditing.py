@@ -1,0 +1,151 @@
+"""`audit`: keys, checkpoints, and files that an auditor can check without the database."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from domain.errors import Failure
+from domain.intervals import format_utc
+from ops.cli.checking import HeldCheckpoints, held_checkpoints, print_replay, replay_json
+from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, print_json, progress_bar, say
+from ops.cli.selecting import End, Start, select
+
+if TYPE_CHECKING:
+    from pipelines.audit.verifying import AuditFile
+
+app = typer.Typer(help="Signed checkpoints, and files for an auditor.", no_args_is_help=True)
+
+AuditPath = Annotated[Path, typer.Argument(metavar="FILE", help="The audit file, a ZIP archive.")]
+PublicKey = Annotated[Path, typer.Option("--key", metavar="FILE", help="The public key, from `audit key`.")]
+
+
+@app.command()
+def key(
+    rotate: Annotated[
+        bool, typer.Option("--rotate", help="First replace the signing key with a new one.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Print the public key, to give to auditors."""
+    from persistence.checkpoint_store import CheckpointStore, own_keys
+    from persistence.signing import public_pem
+
+    public = CheckpointStore().rotate(own_keys()).successor if rotate else own_keys().signer().key
+    if as_json:
+        print_json({"key": public, "pem": public_pem(public)})
+    else:
+        say(public_pem(public).strip())
+
+
+@app.command()
+def checkpoint(as_json: AsJson = False) -> None:
+    """Sign every ledger that has grown since its last checkpoint."""
+    from persistence.checkpoints import checkpoint_ledgers
+    from persistence.database import open_database
+
+    made = checkpoint_ledgers(open_database())
+    if as_json:
+        print_json({"checkpoints": [one.model_dump() for one in made]})
+    else:
+        say(
+            "\n".join(f"Signed {one.ledger} at event {one.position}." for one in made)
+            or "No ledger has grown."
+        )
+
+
+@app.command()
+def export(
+    file: AuditPath,
+    aggregator: Annotated[str, typer.Option(help="Whose record it is. No other's is disclosed.")],
+    ledger: LedgerName = "live",
+    start: Start = None,
+    end: End = None,
+    portfolio: PortfolioName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write one aggregator's events, inputs, settings and statement, with proof that none is missing."""
+    from pipelines.audit.exporting import export_audit
+
+    opened = open_ledger(ledger)
+    done = export_audit(opened, select(opened, portfolio, aggregator, start, end), file)
+    signed = done.manifest.checkpoint
+    if as_json:
+        print_json(
+            {
+                "file": str(file),
+                "events": done.events,
+                "arrays": done.arrays,
+                "checkpoint": signed.model_dump(),
+            }
+        )
+    else:
+        say(f"Wrote {file}: {done.events:,} events and {done.arrays:,} arrays, under {signed.label}.")
+
+
+@app.command()
+def verify(
+    file: AuditPath, key: PublicKey, checkpoints: HeldCheckpoints = None, as_json: AsJson = False
+) -> None:
+    """Check an audit file. It needs no database."""
+    with _verified(file, key, checkpoints, as_json) as audit:
+        manifest = audit.manifest
+        counts = {
+            "events": len(audit.rows),
+            "hidden": audit.hidden,
+            "arrays": audit.arrays,
+            "checkpoints": audit.checkpoints,
+        }
+    if as_json:
+        print_json({"ok": True, "problems": [], **counts, **manifest.model_dump(exclude={"handovers"})})
+        return
+    period = f"from {format_utc(manifest.period_start)} to {format_utc(manifest.period_end)}"
+    say(f"{file} is intact: the whole record of {manifest.aggregator} in {manifest.portfolio} {period}.")
+    say(
+        f"  It shows {len(audit.rows):,} events and {audit.arrays:,} arrays, and hides {audit.hidden:,} of others."
+    )
+    say(f"  They lead to {manifest.checkpoint.label} of ledger {manifest.checkpoint.ledger}.")
+    if checkpoints:
+        say(f"  They agree with {counts['checkpoints']:,} checkpoints in {checkpoints}.")
+
+
+@app.command()
+def replay(file: AuditPath, key: PublicKey, as_json: AsJson = False) -> None:
+    """Check an audit file, then recompute the aggregator's decisions from it."""
+    from pipelines.audit.replaying import replay_audit
+
+    with _verified(file, key, None, as_json) as audit, progress_bar("replay") as progress:
+        found = replay_audit(audit, progress)
+    if as_json:
+        print_json(
+            {"ok": not found.differences, "aggregator": audit.manifest.aggregator, **replay_json(found)}
+        )
+        raise typer.Exit(1 if found.differences else 0)
+    print_replay(str(file), found)
+    say(f"  {found.recomputed:,} events were recomputed.")
+    for step, counts in found.operator_steps.items():
+        events = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+        say(
+            f"  Taken as recorded from the operator's step {step}, which reads every party's events: {events}."
+        )
+    for step in found.bids_by_operator:
+        say(f"  Step {step} made the whole bid, so this file proves what was bid but cannot recompute it.")
+    raise typer.Exit(1 if found.differences else 0)
+
+
+@contextmanager
+def _verified(file: Path, key: Path, checkpoints: Path | None, as_json: bool) -> Iterator["AuditFile"]:
+    from persistence.signing import read_public_keys
+    from pipelines.audit.verifying import verified_audit
+
+    try:
+        with verified_audit(file, read_public_keys(key), held_checkpoints(checkpoints)) as audit:
+            yield audit
+    except Failure as fault:
+        if as_json:
+            print_json({"ok": False, "problems": [str(fault)]})
+        else:
+            say(f"{file} FAILS: {fault}.")
+        raise typer.Exit(1) from fault

@@ -1,0 +1,162 @@
+"""`events`, `export` and `report`."""
+
+import os
+import sys
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from domain.errors import InputError
+from domain.intervals import ALWAYS, Interval
+from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, parse_time, print_json, say
+from ops.cli.selecting import End, Reader, Start, local_text, period_within, portfolio_of, select
+
+if TYPE_CHECKING:
+    from domain.portfolio import Portfolio
+    from pipelines.history import StoredEvent
+    from pipelines.tables import Table
+
+
+def events(
+    ledger: LedgerName = "live",
+    types: Annotated[
+        list[str] | None, typer.Option("--type", help="Such as BidSubmitted; repeatable.")
+    ] = None,
+    run: Annotated[str | None, typer.Option(help="A run's key.")] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Only intervals that hold this time.")
+    ] = None,
+    start: Start = None,
+    end: End = None,
+    as_of: Annotated[str | None, typer.Option(metavar="TIME", help="Only what was known by then.")] = None,
+    aggregator: Reader = None,
+    portfolio: PortfolioName = None,
+    after: Annotated[int, typer.Option(min=0, max=2**62, help="Begin after this event.")] = 0,
+    limit: Annotated[int, typer.Option(min=0, max=2**62, help="0 for all.")] = 200,
+    as_json: AsJson = False,
+) -> None:
+    """List events in the order they were recorded."""
+    from pipelines.history import find_events
+
+    opened = open_ledger(ledger)
+    if at and (start or end):
+        raise InputError("give either --at, or --from and --to")
+    selection = select(opened, portfolio or _portfolio_in(run), aggregator, None, None)
+    settings = portfolio_of(opened, selection)
+    if at:
+        selection = replace(selection, period=Interval.of(parse_time(at, settings.timezone, "--at"), 1e-6))
+    elif start or end:
+        selection = replace(selection, period=period_within(ALWAYS, start, end, settings))
+    known_by = parse_time(as_of, settings.timezone, "--as-of") if as_of else None
+    found = find_events(opened, selection, types=types or (), run=run, as_of=known_by, after=after)
+    shown = islice(found, limit or None)
+    if as_json:
+        listed = [stored.details() for stored in shown]
+        print_json({"ledger": ledger, "events": listed, "more": next(found, None) is not None})
+        return
+    last = 0
+    for stored in shown:
+        _print_event(settings, stored)
+        last = stored.row.position
+    if not last or next(found, None):
+        say(f"More follow: add --after {last}, or --limit 0." if last else "No event matches.", error=True)
+
+
+def _portfolio_in(run: str | None) -> str | None:
+    return run.partition("/")[0] if run and "/" in run else None
+
+
+def _print_event(portfolio: "Portfolio", stored: "StoredEvent") -> None:
+    from pipelines.history import party_label
+
+    row, fact = stored
+    parts = [f"{row.position:>7}", row.envelope.type, party_label(fact.party)]
+    if fact.interval != ALWAYS:
+        parts.append(f"for {local_text(portfolio, fact.interval.start)} ({fact.interval.minutes:g} min)")
+    if fact.known_at != ALWAYS.start:
+        parts.append(f"known {local_text(portfolio, fact.known_at)}")
+    say(f"{'  '.join(parts)}\n{'':9}{fact.event.describe()}")
+
+
+def export(
+    table: Annotated[
+        str, typer.Argument(help="entries, statement, runs, events, or a strategy's own such as injections.")
+    ],
+    ledger: LedgerName = "live",
+    start: Start = None,
+    end: End = None,
+    aggregator: Reader = None,
+    portfolio: PortfolioName = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Parquet if it ends in .parquet.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a table as CSV on standard output, or to a file."""
+    from pipelines.tables import ledger_table
+
+    opened = open_ledger(ledger)
+    found = ledger_table(opened, select(opened, portfolio, aggregator, start, end).view(opened), table)
+    if output and as_json:
+        print_json({"table": table, "file": str(output), "count": _write_table(found, output)})
+    elif output:
+        say(f"Wrote {_write_table(found, output):,} rows to {output}.")
+    elif as_json:
+        print_json({"table": table, "rows": [dict(row) for row in found.rows]})
+    else:
+        _print_csv(found)
+
+
+def _write_table(table: "Table", path: Path) -> int:
+    from pipelines.table_files import whole_file, write_csv, write_parquet
+
+    with whole_file(path) as staging:
+        if path.suffix.lower() == ".parquet":
+            return write_parquet(table, staging)
+        with staging.open("w", encoding="utf-8", newline="") as file:
+            return write_csv(table, file)
+
+
+def _print_csv(table: "Table") -> None:
+    from pipelines.table_files import write_csv
+
+    try:
+        if not write_csv(table, sys.stdout):
+            say("The table has no rows in this period.", error=True)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def report(
+    output: Annotated[Path, typer.Argument(metavar="FILE", help="The HTML file to write.")],
+    ledgers: Annotated[
+        list[str] | None, typer.Option("--ledger", help="`live` by default. Repeat to compare backtests.")
+    ] = None,
+    day: Annotated[str | None, typer.Option(metavar="DATE", help="One operating day.")] = None,
+    start: Start = None,
+    end: End = None,
+    aggregator: Reader = None,
+    portfolio: PortfolioName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write one self-contained HTML report."""
+    from ops.reports.pages import write_report
+
+    opened = [open_ledger(name) for name in dict.fromkeys(ledgers or ["live"])]
+    if day and (start or end):
+        raise InputError("give either --day, or --from and --to")
+    selection = select(opened[0], portfolio, aggregator, start, end)
+    if day:
+        timezone = portfolio_of(opened[0], selection).timezone
+        date = parse_time(day, timezone, "--day").astimezone(timezone).date()
+        selection = replace(selection, period=Interval.local_day(date, timezone))
+    write_report(output, opened, selection=replace(selection, portfolio=portfolio))
+    if as_json:
+        print_json({"report": str(output)})
+    else:
+        say(f"Wrote {output}.")

@@ -1,0 +1,57 @@
+"""The options that choose part of a ledger."""
+
+from dataclasses import replace
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from domain.errors import InputError, NotReady
+from domain.events import OPERATOR
+from domain.intervals import ALWAYS, Interval
+from ops.cli.console import parse_time
+
+if TYPE_CHECKING:
+    from domain.portfolio import Portfolio
+    from persistence.ledger import Ledger
+    from pipelines.history import Selection
+
+Start = Annotated[str | None, typer.Option("--from", metavar="TIME")]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Not included.")]
+Reader = Annotated[str | None, typer.Option("--aggregator", help="Show only what this aggregator may see.")]
+
+
+def select(
+    ledger: "Ledger", portfolio: str | None, aggregator: str | None, start: str | None, end: str | None
+) -> "Selection":
+    """An end of the period that is left out is that of all that has been run."""
+    from pipelines.history import Selection
+
+    selection = Selection(portfolio, None, aggregator or OPERATOR)
+    found = portfolio_of(ledger, selection)
+    selection = replace(selection, portfolio=found.name)
+    if start is None and end is None:
+        return selection
+    whole = ALWAYS if start and end else selection.view(ledger).interval
+    return replace(selection, period=period_within(whole, start, end, found))
+
+
+def portfolio_of(ledger: "Ledger", selection: "Selection") -> "Portfolio":
+    try:
+        return replace(selection, period=ALWAYS).view(ledger).portfolio
+    except NotReady as missing:
+        raise InputError(f"ledger {ledger.name}: {missing}") from missing
+
+
+def period_within(whole: Interval, start: str | None, end: str | None, portfolio: "Portfolio") -> Interval:
+    first = whole.start if start is None else parse_time(start, portfolio.timezone, "--from")
+    last = whole.end if end is None else parse_time(end, portfolio.timezone, "--to")
+    if last <= first:
+        raise InputError(
+            f"the period from {local_text(portfolio, first)} to {local_text(portfolio, last)} is empty"
+        )
+    return Interval(first, last)
+
+
+def local_text(portfolio: "Portfolio", moment: datetime) -> str:
+    return portfolio.local(moment).isoformat(timespec="minutes")

@@ -1,0 +1,140 @@
+"""What a report says about one ledger."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from decimal import Decimal
+from itertools import accumulate
+from typing import Any
+
+from domain.findings import Chart, Trace
+from domain.intervals import Interval
+from domain.portfolio import Portfolio
+from domain.run_events import RunCompleted
+from domain.settlement import CENT, money
+from domain.settlement_events import EntriesPosted
+from persistence.ledger import Ledger
+from pipelines.history import RUN_RECORDS, Selection, StoredEvent, find_events, party_label, run_status
+from pipelines.results import book_keepers
+from pipelines.runs.deciding import strategy_of
+from pipelines.runs.model import View
+from pipelines.tables import GENERAL_TABLES, posted_entries
+
+_EXTREMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Statement:
+    party: str
+    lines: list[Mapping[str, Any]]
+    total: Decimal  # the exact sum, rounded
+
+    @property
+    def rounding(self) -> Decimal:
+        return self.total - sum(line["amount"] for line in self.lines)
+
+
+@dataclass(frozen=True)
+class Incident:
+    """Runs of one kind that did not go as planned, for one reason."""
+
+    kind: str
+    status: str
+    reason: str
+    runs: list[StoredEvent] = field(default_factory=list)
+
+
+class Findings:
+    """One column of a report."""
+
+    def __init__(self, ledger: Ledger, selection: Selection, label: str | None) -> None:
+        self.ledger, (self.head_position, self.head_hash) = ledger.name, ledger.head()
+        self.view: View = selection.view(ledger)
+        self.portfolio: Portfolio = self.view.portfolio
+        self.label = label or self.portfolio.strategy
+        scope = Selection(self.portfolio.name, self.view.interval, selection.reader)
+        self._read_books(list(find_events(ledger, scope, types=[EntriesPosted.__name__])))
+        self._read_runs(find_events(ledger, scope, types=RUN_RECORDS))
+        strategy = strategy_of(self.portfolio)
+        self.figures = {
+            name: value for figure in strategy.figures for name, value in figure(self.view).items()
+        }
+        self.charts = [chart for charts in strategy.charts for chart in charts(self.view)]
+
+    @property
+    def benefit(self) -> Decimal:
+        return sum(self.by_market.values(), Decimal(0))
+
+    @property
+    def extremes(self) -> list[tuple[str, list[Interval]]]:
+        ranked = sorted(self.by_interval, key=self.by_interval.__getitem__)
+        count = min(_EXTREMES_SHOWN, len(ranked) // 2)
+        return [("Best", ranked[::-1][:count]), ("Worst", ranked[:count])] if count else []
+
+    def _read_books(self, posted: list[StoredEvent]) -> None:
+        self.by_market = defaultdict[str, Decimal](Decimal)
+        self.by_interval = defaultdict[Interval, Decimal](Decimal)
+        self.event_of: dict[Interval, int] = {}
+        by_party, counted = defaultdict[str, Decimal](Decimal), book_keepers(self.view)
+        for (row, fact), entry in posted_entries(posted, self.view.interval):
+            by_party[party_label(fact.party)] += (benefit := entry.benefit)
+            if fact.party in counted:
+                self.by_market[entry.market] += benefit
+                self.by_interval[fact.interval] += benefit
+                self.event_of.setdefault(fact.interval, row.position)
+        lines = list(GENERAL_TABLES["statement"].of(posted, self.portfolio, self.view.interval).rows)
+        self.statements = [
+            Statement(party, [line for line in lines if line["party"] == party], money(total, CENT))
+            for party, total in sorted(by_party.items())
+        ]
+
+    def _read_runs(self, records: Iterable[StoredEvent]) -> None:
+        self.run_counts = defaultdict[str, Counter[str]](Counter)
+        self.versions: set[str] = set()
+        incidents: dict[tuple[str, str, str], Incident] = {}
+        for record in records:
+            event = record.fact.event
+            status, reason = run_status(event)
+            self.run_counts[event.kind][status] += 1
+            if isinstance(event, RunCompleted):
+                self.versions.add(event.versions)
+            if reason:
+                # Reasons that differ only in their numbers, such as an age, are one incident.
+                key = (event.kind, status, "".join(filter(str.isalpha, reason)))
+                incidents.setdefault(key, Incident(event.kind, status, reason)).runs.append(record)
+        self.incidents = list(incidents.values())
+
+
+def benefit_charts(columns: Sequence[Findings]) -> list[Chart]:
+    currency = columns[0].portfolio.currency
+    charts = []
+    if any(len(column.by_interval) > 1 for column in columns):
+        charts.append(Chart("Benefit so far", currency, [_running_total(column) for column in columns]))
+    by_day = [_by_day(column) for column in columns]
+    days = sorted({day for totals in by_day for day in totals})
+    if len(days) > 1:
+        labels = [
+            f"{day.day} {day:%b}" + (f" {day:%Y}" if days[0].year != days[-1].year else "") for day in days
+        ]
+        traces = [
+            Trace(column.label, labels, [float(totals.get(day, "nan")) for day in days], "bar")
+            for column, totals in zip(columns, by_day, strict=True)
+        ]
+        charts.append(Chart("Benefit by day", currency, traces))
+    return charts
+
+
+def _running_total(column: Findings) -> Trace:
+    by_end = defaultdict[datetime, Decimal](Decimal, {column.view.interval.start: Decimal(0)})
+    for interval, benefit in column.by_interval.items():
+        by_end[interval.end] += benefit
+    ends = sorted(by_end)
+    return Trace(column.label, ends, [float(total) for total in accumulate(by_end[end] for end in ends)])
+
+
+def _by_day(column: Findings) -> dict[date, Decimal]:
+    totals = defaultdict[date, Decimal](Decimal)
+    for interval, benefit in column.by_interval.items():
+        totals[column.portfolio.local(interval.start).date()] += benefit
+    return totals

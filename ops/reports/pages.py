@@ -1,0 +1,121 @@
+"""Whole HTML pages, with their styles and charts inside. They hold no script and fetch nothing."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from domain.errors import InputError
+from domain.events import OPERATOR
+from domain.intervals import ALWAYS
+from domain.portfolio import Portfolio
+from ops.reports import drawing, wording
+from ops.reports.contents import Findings, benefit_charts
+from persistence.checkpoint_store import CheckpointStore
+from persistence.ledger import Ledger
+from pipelines.explanation import explain_event
+from pipelines.history import Selection, latest_runs, party_label, run_status
+from pipelines.table_files import whole_file
+from pipelines.tables import market_order
+
+RUNS_PER_PAGE = 100
+_EVERYTHING = Selection()
+
+
+@dataclass(frozen=True)
+class Links:
+    """Where a server offers these pages. The functions take an event's position."""
+
+    report: str
+    runs: str
+    explain: Callable[[int], str]
+    runs_before: Callable[[int], str]
+
+
+def write_report(
+    path: Path, ledgers: Sequence[Ledger], labels: Sequence[str] = (), selection: Selection = _EVERYTHING
+) -> None:
+    """One column for each ledger, named by its label or else its strategy."""
+    with whole_file(path) as staging:
+        staging.write_text(render_report(ledgers, selection, labels=labels), encoding="utf-8")
+
+
+def render_report(
+    ledgers: Sequence[Ledger], selection: Selection, *, labels: Sequence[str] = (), links: Links | None = None
+) -> str:
+    columns = [Findings(ledger, selection, label) for ledger, label in zip_longest(ledgers, labels)]
+    if len({column.portfolio.currency for column in columns}) > 1:
+        raise InputError("ledgers in different currencies cannot share a report")
+    uses = Counter(column.label for column in columns)
+    for column in columns:
+        column.label = column.ledger if uses[column.label] > 1 else column.label
+    portfolio = columns[0].portfolio
+    return _render(
+        "report.html",
+        portfolio,
+        selection,
+        links,
+        columns=columns,
+        markets=sorted({market for column in columns for market in column.by_market}, key=market_order),
+        largest=max((abs(amount) for column in columns for amount in column.by_market.values()), default=0)
+        or 1,
+        figure_names=list(dict.fromkeys(name for column in columns for name in column.figures)),
+        benefit_charts=benefit_charts(columns),
+        latest_checkpoint=CheckpointStore().latest,
+    )
+
+
+def render_runs(ledger: Ledger, selection: Selection, links: Links, before: int | None = None) -> str:
+    portfolio = replace(selection, period=ALWAYS).view(ledger).portfolio
+    records = latest_runs(ledger, replace(selection, portfolio=portfolio.name), RUNS_PER_PAGE + 1, before)
+    shown, has_more = records[:RUNS_PER_PAGE], len(records) > RUNS_PER_PAGE
+    return _render(
+        "runs.html", portfolio, selection, links, ledger=ledger.name, records=shown, has_more=has_more
+    )
+
+
+def render_explanation(ledger: Ledger, selection: Selection, position: int, links: Links) -> str:
+    found = explain_event(ledger, selection, position)
+    return _render("explanation.html", found.portfolio, selection, links, found=found)
+
+
+def _render(
+    template: str, portfolio: Portfolio, selection: Selection, links: Links | None, **values: Any
+) -> str:
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            portfolio=portfolio,
+            aggregator=None if selection.reader == OPERATOR else selection.reader,
+            links=links,
+            draw=partial(drawing.draw, timezone=portfolio.timezone),
+            moment=partial(wording.moment_text, portfolio=portfolio),
+            span=partial(wording.span_text, portfolio=portfolio),
+            **values,
+        )
+    )
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("ops.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals |= {"frame": drawing, "run_status": run_status, "since": wording.since_text}
+    environment.filters |= {
+        "money": wording.money_text,
+        "number": wording.number_text,
+        "heading": wording.heading,
+        "party": party_label,
+    }
+    return environment

@@ -1,0 +1,82 @@
+"""Times, money and names as people read them. Times are the market's."""
+
+from datetime import datetime, time, timedelta
+from decimal import Decimal
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any
+
+from domain.intervals import ALWAYS, Interval
+from domain.portfolio import Portfolio
+from domain.settlement import CENT, money
+from pipelines.explanation import Line
+
+NO_VALUE = "–"
+_UNITS = {"pu": "p.u.", "kw": "kW", "kwh": "kWh", "mw": "MW", "mwh": "MWh", "s": "s"}
+
+
+def day_text(moment: datetime) -> str:
+    return f"{moment.day} {moment:%b %Y}"
+
+
+def moment_text(moment: datetime, portfolio: Portfolio) -> str:
+    local = portfolio.local(moment)
+    return f"{day_text(local)} {local:%H:%M}" + (f":{local:%S}" if local.second else "")
+
+
+def span_text(interval: Interval, portfolio: Portfolio) -> str:
+    if interval == ALWAYS:
+        return "at all times"
+    start, end = portfolio.local(interval.start), portfolio.local(interval.end)
+    last = end - timedelta(microseconds=1)
+    zone = f"({zone_text(start)})" if zone_text(start) == zone_text(last) else f"({portfolio.timezone_name})"
+    if start.time() == end.time() == time():
+        days = day_text(start) if start.date() == last.date() else f"{day_text(start)} to {day_text(last)}"
+        return f"{days} {zone}"
+    until = f"{end:%H:%M}" if start.date() == last.date() else moment_text(end, portfolio)
+    return f"{moment_text(start, portfolio)} to {until} {zone}"
+
+
+def zone_text(local: datetime) -> str:
+    offset = f"{local:%z}"
+    return f"UTC{offset[:3]}:{offset[3:]}".removesuffix(":00").removesuffix("+00")
+
+
+def since_text(line: Line, portfolio: Portfolio, clock: datetime | None = None) -> str:
+    """Since when a run with this clock could know it."""
+    if line.known_at is None:
+        text = f"standing, recorded {moment_text(line.recorded_at, portfolio)}"
+    elif clock is not None and line.known_at > clock:
+        text = f"read with hindsight, as it became known only at {moment_text(line.known_at, portfolio)}"
+    else:
+        text = f"known since {moment_text(line.known_at, portfolio)}"
+    return text + (f"; the latest of {line.earlier + 1:,} like it" if line.earlier else "")
+
+
+def money_text(amount: Decimal | None, sign: str = "") -> str:
+    return NO_VALUE if amount is None else f"{money(amount, CENT):{sign},}".replace("-", "−")
+
+
+def number_text(value: Any) -> str:
+    """Enough digits for a voltage in p.u., and none wasted on thousands."""
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return NO_VALUE if value is None else str(value)
+    if isinstance(value, Integral):
+        return f"{int(value):,}".replace("-", "−")
+    size = abs(float(value))
+    if not isfinite(size):
+        return NO_VALUE
+    decimals = 0 if size >= 10_000 or size == 0 else 2 if size >= 2 else 4
+    return f"{round(float(value), decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+
+def heading(key: str) -> str:
+    """`lowest_voltage_pu` as `Lowest voltage, p.u.`"""
+    *words, last = key.split("_")
+    per = words[-1:] == ["per"]
+    text = (
+        f"{' '.join(words)}{' ' if per else ', '}{_UNITS[last]}"
+        if words and last in _UNITS
+        else key.replace("_", " ")
+    )
+    return text[:1].upper() + text[1:]

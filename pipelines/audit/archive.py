@@ -1,0 +1,116 @@
+"""The audit file's container and lines, as docs/audit-format.md describes them."""
+
+import json
+from datetime import datetime
+from hashlib import sha256
+from typing import Any, BinaryIO, Literal, NamedTuple
+
+from pydantic import AwareDatetime
+
+from domain.events import PUBLIC
+from domain.intervals import Interval, format_utc
+from domain.records import Record
+from persistence.checkpoint_store import Checkpoint
+from persistence.rows import SALT_BYTES, Envelope, Row, party_tag, payload_hash, seal
+from persistence.signing import Handover, message
+
+MANIFEST, CHAIN, SETTINGS = "manifest.json", "chain.jsonl", "settings.json"
+# The file ends with its signature in hexadecimal, which ZIP tools take for a comment.
+SIGNATURE_LENGTH = 128
+# These follow from the events by the format's own rules, so a checker recomputes them.
+CHECKED_TABLES = ("entries", "statement")
+
+_TIMES = ("interval_start", "interval_end", "known_at")
+_BLOCK_BYTES = 2**20
+
+
+class Manifest(Record):
+    format: Literal["flexledger audit 1"] = "flexledger audit 1"
+    portfolio: str
+    aggregator: str
+    period_start: AwareDatetime
+    period_end: AwareDatetime
+    checkpoint: Checkpoint
+    handovers: tuple[Handover, ...]
+
+    @property
+    def period(self) -> Interval:
+        return Interval(self.period_start, self.period_end)
+
+    @property
+    def own_tags(self) -> set[bytes]:
+        """Of the events that may not be hidden."""
+        return {party_tag(self.portfolio, party) for party in (self.aggregator, PUBLIC)}
+
+
+class Link(NamedTuple):
+    """One line of the chain, as read."""
+
+    tag: bytes
+    seal: bytes
+    row: Row | None = None  # None for another party's event
+    has_payload: bool = False
+
+
+def array_member(digest: str) -> str:
+    return f"arrays/{digest}.npy.zst"
+
+
+def table_member(name: str) -> str:
+    return f"tables/{name}.csv"
+
+
+def signed_message(file: BinaryIO) -> bytes:
+    """What the file's signature signs: a hash of every byte before it."""
+    remaining, digest = file.seek(0, 2) - SIGNATURE_LENGTH, sha256()
+    file.seek(0)
+    while remaining > 0 and (block := file.read(min(remaining, _BLOCK_BYTES))):
+        digest.update(block)
+        remaining -= len(block)
+    return message("audit", digest.hexdigest())
+
+
+def hidden_line(row: Row) -> bytes:
+    sealed = seal(row.position, row.run, row.recorded_at, row.salt, row.content_hash())
+    return _line({"tag": party_tag(row.envelope.portfolio, row.envelope.party).hex(), "seal": sealed.hex()})
+
+
+def shown_line(row: Row, *, with_payload: bool) -> bytes:
+    place = {"position": row.position, "run": row.run, "recorded_at": format_utc(row.recorded_at)}
+    envelope = row.envelope._asdict() | {name: format_utc(getattr(row.envelope, name)) for name in _TIMES}
+    content = {"payload": row.payload} if with_payload else {"payload_hash": payload_hash(row.payload).hex()}
+    return _line(place | envelope | {"salt": row.salt.hex()} | content)
+
+
+def read_line(line: bytes, position: int) -> Link:
+    """Raises ValueError, KeyError or TypeError for a line that is not of the format."""
+    fields = json.loads(line)
+    if fields.keys() == {"tag", "seal"}:
+        return Link(_bytes(fields["tag"], 32), _bytes(fields["seal"], 32))
+    if fields["position"] != position:
+        raise ValueError(f"it holds event {fields['position']}")
+    times = {name: datetime.fromisoformat(fields[name]) for name in _TIMES}
+    envelope = Envelope._make(times.get(name, fields[name]) for name in Envelope._fields)
+    # With a NUL inside a field, the same bytes could be split into other fields.
+    if "\0" in "".join([fields["run"], *envelope[:5]]) or type(envelope.schema_version) is not int:
+        raise ValueError("a field holds what no ledger can")
+    recorded_at, salt = datetime.fromisoformat(fields["recorded_at"]), _bytes(fields["salt"], SALT_BYTES)
+    row = Row(position, fields["run"], recorded_at, envelope, fields.get("payload", ""), b"", salt)
+    has_payload = "payload" in fields
+    content = row.content_hash() if has_payload else envelope.content_hash(_bytes(fields["payload_hash"], 32))
+    sealed = seal(position, row.run, recorded_at, salt, content)
+    return Link(party_tag(envelope.portfolio, envelope.party), sealed, row, has_payload)
+
+
+def overlaps(row: Row, period: Interval) -> bool:
+    return row.envelope.interval_start < period.end and period.start < row.envelope.interval_end
+
+
+def _line(fields: dict[str, Any]) -> bytes:
+    return f"{json.dumps(fields, separators=(',', ':'))}\n".encode()
+
+
+def _bytes(text: str, length: int) -> bytes:
+    if len(value := bytes.fromhex(text)) != length:
+        raise ValueError(f"{length} bytes are expected in hexadecimal")
+    return value
