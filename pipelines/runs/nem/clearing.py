@@ -7,38 +7,80 @@ import numpy as np
 from domain.assets.fleet_simulator import simulate_interval
 from domain.bidding.events import BidCleared, BidSubmitted, OffersMade, SetPointsIssued
 from domain.bidding.services import price_names
-from domain.bidding.set_points import split_award
+from domain.bidding.set_points import SetPoints, split_award
 from domain.bidding.settings import INTERVAL_MINUTES
+from domain.clearing.award import Award
 from domain.clearing.price_taker import clear_at_prices
 from domain.errors import NotReady
+from domain.grid.events import BidShaped
 from domain.records import Floats
 from pipelines.runs.model import Context, View
+from pipelines.runs.trading import require_paper, standing_submission
+
+_NOISE_KW = 1e-6
 
 
 def clear(context: Context) -> Iterator[BidCleared]:
-    """A result that has already come from the market stands."""
-    submitted = context.known.covering(BidSubmitted, context.interval)
-    if submitted is not None and context.known.covering(BidCleared, context.interval) is None:
-        prices = realised_prices(context, submitted.event.bid.services)
-        yield BidCleared(award=clear_at_prices(submitted.event.bid, prices[0], prices[1:]))
+    if submitted := bid_to_simulate(context, context.party):
+        prices = realised_prices(context, submitted.bid.services)
+        yield BidCleared(award=clear_at_prices(submitted.bid, prices[0], prices[1:]))
+
+
+def bid_to_simulate(view: View, party: str) -> BidSubmitted | None:
+    """None if nothing stands to be cleared, or if a result has already come from the market."""
+    submitted = standing_submission(view.known, BidSubmitted, view.interval, party)
+    if submitted is None or view.known.covering(BidCleared, view.interval, party=party):
+        return None
+    require_paper(view, submitted)
+    return submitted.event
 
 
 def dispatch(context: Context) -> Iterator[SetPointsIssued]:
-    made = context.known.covering(OffersMade, context.interval)
-    if made is None:
+    """With nothing cleared, the homes are put at rest. Nothing here waits, so it is also the fallback."""
+    offered = context.known.covering(OffersMade, context.interval)
+    if offered is None:
         return
-    homes, stored_kwh, load_kw, pv_kw = (
-        made.event.homes,
-        made.event.stored_kwh,
-        made.event.load_kw,
-        made.event.pv_kw,
-    )
-    cleared = context.known.require(BidCleared, context.interval)
-    award = context.known.require(BidSubmitted, context.interval).award_by_bus(cleared.award)
-    set_points = split_award(homes, made.event.offers, award, load_kw, pv_kw, made.event.committed_battery_kw)
+    made, cleared = offered.event, context.known.covering(BidCleared, context.interval)
+    homes, stored_kwh, load_kw, pv_kw = made.homes, made.stored_kwh, made.load_kw, made.pv_kw
+    if cleared is None:
+        set_points = _at_rest(context, made)
+    else:
+        award = context.known.require(BidSubmitted, context.interval).award_by_bus(cleared.event.award)
+        set_points = split_award(homes, made.offers, award, load_kw, pv_kw, made.committed_battery_kw)
     expected = simulate_interval(homes, set_points, stored_kwh, load_kw, pv_kw, context.interval.hours)
     yield SetPointsIssued(
         homes=homes.home, set_points=set_points, stored_kwh=stored_kwh, expected_kwh=expected.stored_kwh
+    )
+
+
+def _at_rest(context: Context, made: OffersMade) -> SetPoints:
+    """Batteries do only what was sold elsewhere. PV runs, as far as each home and the network allow."""
+    homes, without_pv_kw = made.homes, made.committed_battery_kw - made.load_kw
+    pv_kw = np.clip(made.offers.raise_ceiling_kw - without_pv_kw, 0.0, made.pv_kw)
+    if shaped := context.known.covering(BidShaped, context.interval):
+        room_kw = shaped.event.bid.highest_kw - homes.sum_by_node(without_pv_kw)
+        share = np.clip(room_kw / np.maximum(homes.sum_by_node(pv_kw), _NOISE_KW), 0.0, 1.0)
+        pv_kw = pv_kw * share[homes.nodes[2]]
+    return SetPoints(
+        battery_kw=made.committed_battery_kw,
+        pv_limit_kw=np.where(pv_kw < made.pv_kw - _NOISE_KW, pv_kw, np.inf),
+        raise_kw=np.zeros(len(homes)),
+        lower_kw=np.zeros(len(homes)),
+    )
+
+
+def award_of(view: View) -> Award:
+    """For settlement. Where no bid stood, nothing is enabled, and metered energy still gets the spot price."""
+    if cleared := view.known.covering(BidCleared, view.interval):
+        return cleared.event.award
+    if standing_submission(view.known, BidSubmitted, view.interval):
+        raise NotReady("the market's result has not arrived")
+    return Award(
+        energy_kw=np.zeros(0),
+        services=(),
+        reserve_kw=np.zeros((0, 0)),
+        energy_price_per_mwh=realised_prices(view, ())[0],
+        service_price_per_mwh=np.zeros(0),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from domain.bidding.events import BidCleared, BidSubmitted
+from domain.bidding.events import BidCleared
 from domain.bidding.price_limits import price_limits
 from domain.bidding.settings import RollingSettings
 from domain.clearing.engine.events import MarketDispatched
@@ -10,19 +10,17 @@ from domain.errors import NotReady
 from domain.events import Event, Fact
 from pipelines.feeds.aemo_market import recorded_market
 from pipelines.runs.model import Context, Scope, Step
+from pipelines.runs.nem.clearing import bid_to_simulate
 
 
 def clear_in_engine(context: Context) -> Iterator[Event | Fact[Event]]:
-    """A result that has already come from the market stands."""
     if context.settings(RollingSettings).clearing != "engine":
         return
     from domain.clearing.engine.aggregators import clear_with  # loads HiGHS, which a price taker never needs
 
     known, interval, region = context.known, context.interval, context.portfolio.zone
-    bids = {fact.party: fact.event.bid for fact in known.between(BidSubmitted, interval)}
-    bids = {
-        party: bids[party] for party in sorted(bids) if not known.covering(BidCleared, interval, party=party)
-    }
+    to_clear = {party: bid_to_simulate(context, party) for party in sorted(context.aggregators)}
+    bids = {party: submitted.bid for party, submitted in to_clear.items() if submitted}
     if not bids:
         return
     market, left_out = recorded_market(known, interval)
