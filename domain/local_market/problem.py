@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from domain.assets.stores import Stores
-from domain.local_market.quota_curves import QuotaCurve
+from domain.local_market.quota_curves import Curves
 from domain.records import Floats
 
 SELL, BUY = 0, 1
@@ -84,8 +84,8 @@ class Steps:
 class Problem:
     expected: Prospect
     heats: NDArray[np.bool_]  # which stores are buildings
-    generation_curves: tuple[QuotaCurve, ...]
-    demand_curves: tuple[QuotaCurve, ...]
+    generation_curves: Curves
+    demand_curves: Curves
     ranges: Ranges
     # Local-only mode has neither a wholesale price nor real-time scenarios. Scenarios are equally likely.
     wholesale_price_per_mwh: Floats | None = None
@@ -141,7 +141,7 @@ class Problem:
     def scaled(self, factor: float) -> "Problem":
         """Every power and energy multiplied by one factor, and so every profit."""
 
-        def stretched(curves: tuple[QuotaCurve, ...]) -> tuple[QuotaCurve, ...]:
+        def stretched(curves: Curves) -> Curves:
             return tuple(replace(curve, end_kw=curve.end_kw * factor) for curve in curves)
 
         return replace(
@@ -187,12 +187,13 @@ class Limits:
     absolute_gap: float = 0.0
     seconds: float = 300.0
 
-    def closed(self, objective: float, bound: float) -> bool:
-        return bound - objective <= max(self.gap * abs(objective), self.absolute_gap, 1e-9)
+    def allowance(self, objective: float) -> float:
+        """How far below the bound this objective may be."""
+        return max(self.gap * abs(objective), self.absolute_gap, 1e-9)
 
 
 @dataclass(frozen=True)
 class Answer:
-    plan: Plan | None  # None if the time limit came before any feasible answer
+    plan: Plan | None  # None if no feasible one was found
     bound: float  # no plan has a higher objective
     timed_out: bool

@@ -12,9 +12,11 @@ from domain.records import Floats
 
 Variables = NDArray[np.int64]
 # Coefficients and variables, broadcast together. Axes beyond the shape of the rows are summed.
-Term = tuple[ArrayLike, Variables]
+Term = tuple[Floats | float, Variables]
 
 _DEVEX = 1
+# From about here on, the interior-point method finds a first basis sooner than the simplex.
+_LARGE_ROWS = 15_000
 
 
 class Program:
@@ -121,6 +123,7 @@ class Relaxation:
 
     def __init__(self, matrices: Matrices) -> None:
         self._matrices, self._solver = matrices, matrices.solver()
+        self._solver.setOptionValue("solver", "ipm" if matrices.matrix.shape[0] > _LARGE_ROWS else "simplex")
         # Steepest-edge weights are computed afresh at each solve, which outweighs a few warm pivots.
         self._solver.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
 
@@ -128,11 +131,16 @@ class Relaxation:
     def seconds(self) -> float:
         return self._solver.getRunTime()
 
-    def solve(self) -> float:
-        """The objective, or minus infinity if there is no solution."""
-        self._solver.run()
+    @property
+    def objective(self) -> float:
+        """Of the last solve; minus infinity if it had no solution."""
         optimal = self._solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
         return self._solver.getObjectiveValue() if optimal else -np.inf
+
+    def solve(self) -> float:
+        self._solver.run()
+        self._solver.setOptionValue("solver", "simplex")
+        return self.objective
 
     def solve_with(self, variables: Variables, values: Floats) -> float:
         """Fix these variables until `release`, and solve."""

@@ -30,6 +30,9 @@ class QuotaCurve:
         return curve
 
 
+Curves = tuple[QuotaCurve, ...]
+
+
 def generation_curve(rivals: Book, limit_kw: float) -> QuotaCurve:
     """The clearing price if we sell a quantity at any price, as far as the limit or the rivals' demand.
 
@@ -49,11 +52,10 @@ def demand_curve(rivals: Book, limit_kw: float) -> QuotaCurve:
     return QuotaCurve(mirrored.end_kw, -mirrored.price_per_mwh)
 
 
-def quota_curves(rivals: Orders, capacity_kw: Floats, steps: int) -> tuple[tuple[QuotaCurve, ...], ...]:
+def quota_curves(rivals: Orders, capacity_kw: Floats, steps: int) -> tuple[Curves, Curves]:
     """Each period's generation curve, then each one's demand curve, as far as `capacity_kw[side, period]`."""
-    return tuple(
-        tuple(
-            curve(rivals.book(period), limit_kw).coarsened(steps) for period, limit_kw in enumerate(limits_kw)
-        )
-        for curve, limits_kw in zip((generation_curve, demand_curve), capacity_kw, strict=True)
+    periods = [(rivals.book(period), *limits_kw) for period, limits_kw in enumerate(capacity_kw.T)]
+    return (
+        tuple(generation_curve(book, export_kw).coarsened(steps) for book, export_kw, _ in periods),
+        tuple(demand_curve(book, import_kw).coarsened(steps) for book, _, import_kw in periods),
     )

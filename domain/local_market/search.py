@@ -15,7 +15,8 @@ from domain.local_market.schedules import Schedules
 from domain.local_market.tight import Tight, formulate
 from domain.records import Flags, Floats
 
-WHOLE_TOLERANCE = 1e-7
+_WHOLE_TOLERANCE = 1e-7
+_USUAL_ROUNDINGS = 20
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,12 @@ def solve_tight(problem: Problem, limits: Limits) -> Answer:
     model = formulate(problem)
     relaxation = Relaxation(model.matrices)
     bound = relaxation.solve()
-    best = _dive(model, relaxation)
+    if bound == -np.inf:
+        return Answer(None, bound, timed_out=False)
+    best = _dive(model, relaxation, limits.allowance(bound) / _USUAL_ROUNDINGS)
     exclusive = np.zeros(model.schedules.charge.shape, bool)
     searched_s, timed_out = 0.0, False
-    while not timed_out and not limits.closed(best.objective, bound):
+    while not timed_out and bound - best.objective > limits.allowance(best.objective):
         remaining_s = limits.seconds - searched_s - relaxation.seconds
         if remaining_s <= 0:
             return Answer(model.plan(best.values), bound, timed_out=True)
@@ -51,17 +54,17 @@ def solve_tight(problem: Problem, limits: Limits) -> Answer:
     return Answer(model.plan(best.values), bound, timed_out)
 
 
-def _dive(model: Tight, relaxation: Relaxation) -> _Candidate:
-    """Settle the most doubtful binary each time, sides first, whichever way loses less."""
+def _dive(model: Tight, relaxation: Relaxation, negligible_loss: float) -> _Candidate:
+    """Round the most doubtful binary each time, sides first; if that costs much, see if the other way is better."""
+    objective, values = relaxation.objective, relaxation.values()
     for binaries in (model.trades.side[SELL], np.unique(model.trades.reached)):
-        values = relaxation.values()
-        while (doubt := np.abs(values[binaries] - values[binaries].round())).max() > WHOLE_TOLERANCE:
+        while (doubt := np.abs(values[binaries] - values[binaries].round())).max() > _WHOLE_TOLERANCE:
             branch = binaries[[doubt.argmax()]]
-            likely = values[branch].round()
-            objective_otherwise = relaxation.solve_with(branch, 1 - likely)
-            if relaxation.solve_with(branch, likely) < objective_otherwise:
-                relaxation.solve_with(branch, 1 - likely)
-            values = relaxation.values()
+            nearest = values[branch].round()
+            rounded = relaxation.solve_with(branch, nearest)
+            if rounded < objective - negligible_loss and relaxation.solve_with(branch, 1 - nearest) < rounded:
+                relaxation.solve_with(branch, nearest)
+            objective, values = relaxation.objective, relaxation.values()
     return _completed(model, relaxation, values)
 
 

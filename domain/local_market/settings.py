@@ -18,7 +18,7 @@ class LocalMarketSettings(Section):
     markets: Literal["all", "local"] = "all"
     resale: bool = True
     deviation_charge_per_mwh: NotNegative = 0.0
-    recourse_minutes: Literal[15, 30, 60, 120, 180, 240, 360] = 60
+    recourse_minutes: Annotated[int, Field(ge=15, le=1440, multiple_of=15)] = 60
 
     # Left out, rivals' orders come from ingested tables. 1 generates a market of the paper's size.
     generated_scale: Positive | None = None

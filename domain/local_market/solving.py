@@ -30,8 +30,9 @@ def solve(problem: Problem, limits: Limits, solver: Solver = "fast") -> Solution
     factor = scale_of(problem.expected)
     scaled, limits = problem.scaled(factor), replace(limits, absolute_gap=limits.absolute_gap * factor)
     answer = _printed_or_dived(scaled, limits) if solver == "pyomo" else solve_tight(scaled, limits)
-    broken = violations(scaled, answer.plan) if answer.plan else ["every rule"]
-    if broken or answer.plan is None:
+    if answer.plan is None:
+        raise UnsafeToDecide("the solver found no local-market plan")
+    if broken := violations(scaled, answer.plan):
         raise UnsafeToDecide(f"the local-market plan failed its check of {', '.join(broken)}")
     plan = answer.plan.scaled(1 / factor)
     return Solution(plan, value(problem, plan), answer.bound / factor, answer.timed_out)
@@ -51,5 +52,6 @@ def _printed_or_dived(problem: Problem, limits: Limits) -> Answer:
     if sound and not printed.timed_out:
         return printed
     dived = solve_tight(problem, replace(limits, seconds=0.0))
-    best = max([*sound, *filter(None, [dived.plan])], key=lambda plan: value(problem, plan).objective)
+    plans = [*sound, dived.plan] if dived.plan else sound
+    best = max(plans, key=lambda plan: value(problem, plan).objective, default=None)
     return Answer(best, min(printed.bound, dived.bound), printed.timed_out)

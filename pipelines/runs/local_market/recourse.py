@@ -27,7 +27,8 @@ from pipelines.runs.europe.situation import latest_state
 from pipelines.runs.model import Context
 from pipelines.runs.trading import standing_submission
 
-# In local-only mode this makes buying in real time a last resort.
+# In local-only mode, buying in real time is a last resort, and selling is only just better than waste.
+_SURPLUS_WEIGHT = 0.01
 _DEFICIT_AVERSION_PER_MWH = 1000.0
 
 
@@ -82,4 +83,4 @@ def _deviation_prices_per_mwh(outlook: Outlook, settings: LocalMarketSettings) -
     long, short = long - settings.deviation_charge_per_mwh, short + settings.deviation_charge_per_mwh
     if settings.markets == "all":
         return long, short
-    return long - max(long.max(), 0.0), np.maximum(short, 0.0) + _DEFICIT_AVERSION_PER_MWH
+    return np.minimum(long, _SURPLUS_WEIGHT * long), np.maximum(short, 0.0) + _DEFICIT_AVERSION_PER_MWH

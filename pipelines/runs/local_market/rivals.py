@@ -29,7 +29,7 @@ def orders_of(context: Context, day: Interval) -> Orders | None:
     scale = context.settings(LocalMarketSettings).generated_scale
     if scale is not None:
         _, hours = local_steps(day, 60, context.portfolio.timezone)
-        return generate_rivals(context.portfolio.seed, delivery_date(day), hours + 0.5, scale)
+        return generate_rivals(context.portfolio.seed, delivery_date(day), np.add(hours, 0.5), scale)
     versions = [fact.event.orders for fact in context.known.between(RivalOrdersPublished, day)]
     return superseded(versions) if versions else None
 
