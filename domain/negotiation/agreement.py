@@ -25,7 +25,7 @@ class Problem:
     @cached_property
     def flexible(self) -> Flags:
         """The others have nothing to negotiate."""
-        return self.homes.range_kw.any(axis=1)
+        return self.homes.range_kw.max(axis=1) > 0
 
     @cached_property
     def network(self) -> Network:

@@ -1,0 +1,132 @@
+"""ADMM to 1 W against the paper's plain form, and on the large feeder against the 5-minute interval."""
+
+import time
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from pathlib import Path
+from statistics import mean
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from sqlalchemy import Engine
+
+from domain.grid.opf import optimal_power_flow
+from domain.intervals import Interval
+from domain.known import Known
+from domain.negotiation.agreement import Problem
+from domain.negotiation.events import NegotiationEnded
+from domain.negotiation.formulation import penalised_home
+from domain.negotiation.home_step import schedule_at_prices
+from domain.negotiation.households import households
+from domain.negotiation.network_step import by_case
+from ops.benchmarks.measurement import Measurement, real_data
+from ops.benchmarks.scratch import scratch_database
+from ops.examples import nem
+from persistence.ledger import Ledger
+from persistence.sources import Snapshot
+from pipelines.ingestion import PortfolioInputs, ingest
+from pipelines.live import LiveRunner
+from pipelines.portfolio_file import load_portfolio
+from pipelines.runs.model import Context, Deadline
+from pipelines.runs.nem.bidding import assess
+from pipelines.runs.nem.network.grid import feeders_of
+
+_COLD_ADMM = ("strategy=admm", "admm.warm_start=false", "admm.deadline_seconds=300")
+_HOMES_BY_BUSES = {69: 207, 141: 1410}
+_HOURS = (6, 12, 18)
+# The plain form is credited with the count that its paper reports for 69 buses, or ours if that is lower.
+_PAPER_ITERATIONS = 38
+_PAPER_PENALTY_PER_MWH_KW = 1.0
+_SAMPLE = 12
+
+
+class _Runs(NamedTuple):
+    subject: str
+    seconds: list[float]  # infinite for one that did not converge
+    iterations: list[int]
+    problem: Problem  # of the last
+
+    def describe(self) -> str:
+        each = ", ".join(
+            f"{s:.1f} s in {n} iterations" for s, n in zip(self.seconds, self.iterations, strict=True)
+        )
+        hours = ", ".join(f"{hour:02}:00" for hour in _HOURS)
+        return f"{self.subject} at {hours}, 49 steps, cold, one core, from reading the ledger to committing: {each}"
+
+
+def measure() -> list[Measurement]:
+    with scratch_database() as (engine, files):
+        small, large = (_timed_runs(engine, files, buses) for buses in _HOMES_BY_BUSES)
+    return [
+        _against_plain_form(small),
+        Measurement(
+            "the slowest negotiation on 141 buses", max(large.seconds), "s", large.describe(), at_most=300
+        ),
+    ]
+
+
+def _timed_runs(engine: Engine, files: Path, buses: int) -> _Runs:
+    subject, day = f"feeder-{buses}", datetime.fromisoformat("2021-01-22")
+    path = real_data(f"../cases/{subject}/portfolio.toml")
+    if path is None:
+        (files / subject).mkdir()
+        path = nem.write(files / subject, homes=_HOMES_BY_BUSES[buses], buses=buses - 1).portfolio
+        subject, day = f"{_HOMES_BY_BUSES[buses]:,} generated homes on {buses} generated buses", nem.DAY
+    file = load_portfolio(path, _COLD_ADMM)
+    portfolio, inputs = file.portfolio, PortfolioInputs(file)
+    ledger = Ledger.open(engine, f"admm-{buses}", create=True)
+    ingest(ledger, inputs, inputs.listed())
+    runner, seconds, iterations = LiveRunner(ledger, portfolio), [], []
+    # The first run loads the compiled kernels and learns the homes' daily shapes.
+    for hour in (_HOURS[0] - 1, *_HOURS):
+        start = (day + timedelta(hours=hour)).replace(tzinfo=portfolio.timezone)
+        started = time.perf_counter()
+        facts = runner.run(runner.job("rolling", start)).facts
+        [ended] = [fact.event for fact in facts if isinstance(fact.event, NegotiationEnded)]
+        seconds.append(time.perf_counter() - started if ended.outcome == "converged" else np.inf)
+        iterations.append(ended.iterations)
+    known = Known(Snapshot(ledger, portfolio.name), start)
+    context = Context(portfolio, Interval.of(start, 5), known, tuple(inputs.homes), start, 0, Deadline(), map)
+    return _Runs(subject, seconds[1:], iterations[1:], _problem(context))
+
+
+def _problem(context: Context) -> Problem:
+    [feeder] = feeders_of(context).values()
+    outlooks = [assess(context.acting_for(name)).outlook for name in context.aggregators]
+    bus = np.concatenate([feeder.positions(outlook.homes.bus) for outlook in outlooks])
+    return Problem(households(outlooks), bus, feeder, feeder.limits())
+
+
+def _against_plain_form(runs: _Runs) -> Measurement:
+    problem = runs.problem
+    homes = problem.homes.select(problem.flexible)
+    asked_kw = schedule_at_prices(homes).power_kw
+    weight, bus_kw = np.full(asked_kw.shape[1:], _PAPER_PENALTY_PER_MWH_KW), by_case(problem.bus_kw(asked_kw))
+    solver = pyo.SolverFactory("highs")
+    home_s = _sampled_seconds(
+        len(asked_kw), lambda row: solver.solve(penalised_home(homes, row, asked_kw[row], weight))
+    )
+    case_s = _sampled_seconds(
+        len(bus_kw),
+        lambda case: optimal_power_flow(problem.feeder, bus_kw[case], problem.network.limits[case]),
+    )
+    iterations = mean(min(count, _PAPER_ITERATIONS) for count in runs.iterations)
+    plain_s = iterations * (len(asked_kw) * home_s + len(bus_kw) * case_s)
+    method = (
+        f"{runs.describe()}. Plain: {plain_s:,.0f} s, from {iterations:.0f} iterations of {len(asked_kw)} flexible "
+        f"homes at {home_s * 1000:.0f} ms (Pyomo and HiGHS) and {len(bus_kw)} cold Ipopt solves at "
+        f"{case_s * 1000:.0f} ms; {_SAMPLE} of each timed"
+    )
+    return Measurement(
+        "ADMM to 1 W against its plain form", plain_s / mean(runs.seconds), "x", method, at_least=30
+    )
+
+
+def _sampled_seconds(count: int, solve: Callable[[int], object]) -> float:
+    """The mean over an evenly spread sample, after one solve that loads the solver."""
+    solve(0)
+    started = time.perf_counter()
+    for index in np.linspace(0, count - 1, _SAMPLE).astype(int).tolist():
+        solve(index)
+    return (time.perf_counter() - started) / _SAMPLE
