@@ -7,6 +7,7 @@ from pathlib import Path
 
 from domain.intervals import Interval
 from ops.examples import nem
+from ops.reports.pages import write_report
 from persistence.database import open_database
 from persistence.ledger import Ledger
 from persistence.verification import Verification, verify_ledger
@@ -44,5 +45,6 @@ def run_demo(report: Path, display: ProgressDisplay) -> Demo:
     verifications = {name: verify_ledger(ledger) for name, ledger in ledgers.items()}
     with display("replay") as progress:
         replay = replay_ledger(ledgers[outcomes["elastic"].ledger], progress)
+    write_report(report, list(ledgers.values()), list(outcomes))
     engine.dispose()
     return Demo(outcomes, verifications, outcomes["elastic"].ledger, replay)

@@ -18,6 +18,7 @@ from persistence.arrays import ArrayWriter
 from persistence.ledger import Ledger
 from persistence.sources import add_stored_headers
 from pipelines.ingestion import PortfolioInputs
+from pipelines.registry import strategy_edition
 from pipelines.runs.deciding import Conditions, decide, timetable
 from pipelines.versions import code_versions
 
@@ -71,6 +72,7 @@ def run_backtest(
 def _ledger_name(portfolio: Portfolio, setup: Batch, data: Sequence[Batch]) -> str:
     identity = sha256(EncodedBatch(setup, ArrayWriter()).content_hash + code_versions().encode())
     identity.update("".join(batch.run for batch in data).encode())
+    identity.update(strategy_edition(portfolio.market, portfolio.strategy).encode())
     return f"{portfolio.name}-{portfolio.strategy}-{identity.hexdigest()[:8]}"
 
 

@@ -1,7 +1,12 @@
 """The tables of markets and strategies. Entries are imported when first used, which keeps commands quick."""
 
+import os
+import runpy
+from functools import cache
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
+from uuid import uuid4
 
 from domain.errors import InputError
 
@@ -44,7 +49,7 @@ COMMON_SECTIONS = (
     "pipelines.operations_settings:OperationsSettings",
 )
 
-_supplied: dict[tuple[str, str], "Strategy"] = {}
+_supplied: dict[tuple[str, str], tuple["Strategy", str]] = {}
 
 
 def find_market(name: str) -> "Market":
@@ -54,17 +59,33 @@ def find_market(name: str) -> "Market":
 
 
 def find_strategy(market: str, name: str) -> "Strategy":
-    if (market, name) in _supplied:
-        return _supplied[market, name]
-    if name not in STRATEGIES[market]:
+    if name in STRATEGIES[market]:
+        return _built_in(market, name)
+    # Only the user's environment says which code to load; a ledger or a portfolio never does.
+    if (market, name) not in _supplied and (path := os.environ.get("FLEXLEDGER_STRATEGIES")):
+        if not Path(path).is_file():
+            raise InputError(f"FLEXLEDGER_STRATEGIES: {path} is not a file")
+        runpy.run_path(path)
+    if (market, name) not in _supplied:
         raise InputError(
-            f"market {market} has no strategy {name!r}; choose from {', '.join(STRATEGIES[market])}"
+            f"market {market} has no strategy {name!r}; choose from {', '.join(STRATEGIES[market])}, "
+            "or name the file that supplies it in FLEXLEDGER_STRATEGIES"
         )
-    return resolve_name(STRATEGIES[market][name])
+    return _supplied[market, name][0]
 
 
 def supply_strategy(market: str, name: str, strategy: "Strategy") -> None:
     """Make a user's own strategy known to this process."""
     if name in STRATEGIES[market]:
         raise InputError(f"{name!r} is a built-in strategy; give yours another name")
-    _supplied[market, name] = strategy
+    _supplied[market, name] = strategy, uuid4().hex
+
+
+def strategy_edition(market: str, name: str) -> str:
+    """New each time a user's strategy is supplied, since nothing tells whether its code has changed."""
+    return _supplied[market, name][1] if (market, name) in _supplied else ""
+
+
+@cache
+def _built_in(market: str, name: str) -> "Strategy":
+    return resolve_name(STRATEGIES[market][name])

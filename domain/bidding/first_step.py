@@ -12,6 +12,9 @@ from domain.bidding.value_function import NEGLIGIBLE, pool_violators, trim
 from domain.compiled import INDICES, MATRIX, NUMBER, VECTOR
 from domain.records import Floats
 
+# Half-hourly forecasts repeat a price six times, so ties are common; rounding must not decide them.
+_TIE_PER_MWH = 1e-7
+
 
 def make_offers(outlook: Outlook, values: EnergyValues) -> Offers:
     homes, load_kw, pv_kw = outlook.homes, outlook.load_kw[:, 0], outlook.pv_kw[:, 0]
@@ -47,6 +50,13 @@ def make_offers(outlook: Outlook, values: EnergyValues) -> Offers:
         lower_floor_kw=np.where(outlook.controllable, np.minimum(floor_kw, min_kw), min_kw),
         spilling_battery_kw=least_battery_kw + cheap_kw,
     )
+
+
+def planned_power_kw(outlook: Outlook, offers: Offers) -> Floats:
+    """Each home's best export at the forecast price. Where it is a tie, the battery rests and PV runs."""
+    price_per_mwh, resting_kw = outlook.net_price_per_mwh[0], outlook.pv_kw[:, 0] - outlook.load_kw[:, 0]
+    least_kw, most_kw = (offers.power_at_kw(price_per_mwh + side * _TIE_PER_MWH) for side in (-1, 1))
+    return np.minimum(np.maximum(resting_kw, least_kw), most_kw)
 
 
 def hold_batteries(outlook: Outlook) -> Offers:

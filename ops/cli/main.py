@@ -6,7 +6,20 @@ import sys
 import typer
 
 from domain.errors import Failure, InputError
-from ops.cli import backtesting, bench, checking, database, fetch, inspect, running, starting
+from ops.cli import (
+    auditing,
+    backtesting,
+    bench,
+    checking,
+    database,
+    explaining,
+    fetch,
+    inspect,
+    reading,
+    running,
+    starting,
+    up,
+)
 from ops.cli.console import print_json, say
 
 FAILED, BAD_INPUT = 1, 2
@@ -25,12 +38,20 @@ for command in (
     fetch.fetch,
     running.ingest,
     running.run,
+    up.up,
+    running.halt,
+    running.resume,
     backtesting.backtest,
     checking.replay,
     checking.verify,
+    reading.events,
+    explaining.explain,
+    reading.export,
+    reading.report,
     bench.bench,
 ):
     app.command()(command)
+app.add_typer(auditing.app, name="audit")
 app.add_typer(database.app, name="db")
 
 

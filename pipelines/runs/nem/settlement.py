@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from domain.assets.fleet_simulator import simulate_interval
-from domain.bidding.events import BidCleared, FleetMetered, OffersMade, SetPointsIssued
+from domain.bidding.events import FleetMetered, OffersMade, SetPointsIssued
 from domain.bidding.settings import INTERVAL_MINUTES, RollingSettings
 from domain.clearing.award import Award
 from domain.errors import NotReady
@@ -16,7 +16,7 @@ from domain.settlement import Entry, corrections
 from domain.settlement_events import EntriesPosted
 from pipelines.runs.home_readings import home_power
 from pipelines.runs.model import Context
-from pipelines.runs.nem.clearing import realised_prices
+from pipelines.runs.nem.clearing import award_of, realised_prices
 
 SETTLE, CORRECT = "settle", "correct"
 
@@ -61,7 +61,7 @@ def meter(context: Context) -> Iterator[FleetMetered]:
 def settle(context: Context) -> Iterator[EntriesPosted]:
     metered = context.known.covering(FleetMetered, context.interval)
     if metered is not None:
-        award = context.known.require(BidCleared, context.interval).award
+        award = award_of(context)
         yield EntriesPosted(entries=_entries(metered.event, award, context.interval.hours))
 
 
@@ -74,7 +74,7 @@ def correct_day(context: Context) -> Iterator[Event | Fact[Any]]:
         ]
         if not posted:
             continue
-        metered, award = next(meter(then)), then.known.require(BidCleared, interval).award
+        metered, award = next(meter(then)), award_of(then)
         if then.settings(RollingSettings).clearing == "prices":
             prices = realised_prices(then, award.services)
             award = award.replace(energy_price_per_mwh=prices[0], service_price_per_mwh=prices[1:])

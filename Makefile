@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: .venv demo test lint wheel-check
+
+.venv: .venv/installed
+
+.venv/installed: pyproject.toml pins.txt
+	$(PYTHON) -c 'import sys; sys.exit("flexledger needs Python 3.11 or later" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint pins.txt --editable '.[dev]'
+	touch $@
+
+demo: .venv
+	$(BIN)/flexledger demo
+
+test: .venv
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel-check: .venv
+	bash .ci/wheel-check
