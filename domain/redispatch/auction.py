@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.core.expr import LinearExpression
 from scipy import sparse
@@ -29,23 +30,30 @@ _NEGLIGIBLE = 1e-9
 @dataclass(frozen=True)
 class Outcome:
     awards: tuple[Award, ...]
-    lines: tuple[
-        LineReport, ...
-    ]  # those that were overloaded or came to bind; all others have no shadow price
+    # Those that were overloaded or came to bind. No other line has a shadow price.
+    lines: tuple[LineReport, ...]
     limits_added: int
+    timed_out: bool  # the bids with a minimum were chosen without proof that the choice is the cheapest
 
     @property
     def cost_per_hour(self) -> float:
         return sum(award.cost_per_hour for award in self.awards)
 
 
-def clear(grid: Grid, bids: Sequence[Bid], rules: RedispatchSettings) -> Outcome:
+def clear(
+    grid: Grid, bids: Sequence[Bid], rules: RedispatchSettings, time_limit_s: float = np.inf
+) -> Outcome:
+    """The time limit is for choosing among bids with a minimum. Prices come from the LP that then remains."""
     auction = _Auction(grid, bids, rules)
-    loading = auction.solve_within_limits(grid.before)
-    if auction.fix_commitments():
-        # A mixed-integer solution has no duals; the LP that remains once its choices are fixed does.
-        loading = auction.solve_within_limits(loading)
-    return Outcome(auction.awards(), auction.reports(loading), len(auction.entry_of_limit))
+    timed_out = auction.choose_bids_with_minimums(time_limit_s)
+    loading = auction.solve_within_limits()
+    if loading is None:
+        # A choice that was cut short may break a limit it never saw. Rejecting those bids is always feasible.
+        auction.fix_choices(keep=False)
+        loading = auction.solve_within_limits()
+    if loading is None:
+        raise RuntimeError("HiGHS could not solve the redispatch auction")
+    return Outcome(auction.awards(), auction.reports(loading), len(auction.entry_of_limit), timed_out)
 
 
 def changes_by_bus_mw(grid: Grid, bids: Sequence[Bid]) -> sparse.csr_array:
@@ -73,6 +81,7 @@ class _Auction:
         self._balance()
         self._participant_limits()
         self._minimum_acceptance()
+        self._line_limits(grid.before, self._broken(grid.before))
 
     def _allow_existing_overloads(self) -> None:
         """0 ≤ overload_k ≤ the overload before the auction, so no line is made worse to help another."""
@@ -135,17 +144,41 @@ class _Auction:
         if (np.abs(weights_mw) > _NEGLIGIBLE).any():
             self.model.rules.add((lowest_mw, self._weighted_ratios(weights_mw), highest_mw))
 
-    def solve_within_limits(self, loading: Loading) -> Loading:
-        broken = self._broken(loading)
+    def choose_bids_with_minimums(self, time_limit_s: float) -> bool:
+        """Returns whether time ran out."""
+        if not len(self.model.taken):
+            return False
+        timed_out = self.solve_within_limits(time_limit_s) is None
+        self.fix_choices(keep=True)
+        return timed_out
+
+    def fix_choices(self, keep: bool) -> None:
+        for taken in self.model.taken.values():
+            choice = round(taken.value or 0) if keep else 0
+            taken.domain = pyo.Reals
+            taken.setlb(choice)
+            taken.setub(choice)
+
+    def solve_within_limits(self, time_limit_s: float = np.inf) -> Loading | None:
+        """None if a solve did not reach its optimum."""
         while True:
-            self._line_limits(loading, broken)
-            self._results = self._solver.solve(
-                self.model, rel_gap=1e-9, solver_options={"output_flag": False}
+            self._results = results = self._solver.solve(
+                self.model,
+                rel_gap=1e-6,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                solver_options={"output_flag": False, "time_limit": max(time_limit_s, 0.0)},
             )
+            if results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible):
+                results.solution_loader.load_vars()
+            if results.solution_status is not SolutionStatus.optimal:
+                return None
+            time_limit_s -= results.timing_info.wall_time
             loading = self.grid.loading(self.change_mw @ self._accepted())
             broken = self._broken(loading)
             if not broken.size:
                 return loading
+            self._line_limits(loading, broken)
 
     def _broken(self, loading: Loading) -> Ints:
         """The worst of the limits that the model does not yet know to be broken."""
@@ -156,14 +189,6 @@ class _Auction:
         entries = entries[np.argsort(-excess_mw[entries], kind="stable")].tolist()
         new = [entry for entry in entries if _state(loading, entry) not in self._added]
         return np.array(new[:_LIMITS_PER_ROUND], dtype=np.int64)
-
-    def fix_commitments(self) -> bool:
-        for taken in self.model.taken.values():
-            choice = round(taken.value)
-            taken.domain = pyo.Reals
-            taken.setlb(choice)
-            taken.setub(choice)
-        return len(self.model.taken) > 0
 
     def _accepted(self) -> Floats:
         return np.array([ratio.value for ratio in self._ratios], dtype=float).clip(0, 1)

@@ -123,6 +123,8 @@ class Split(Record):
 
 
 class AggregatorBidMade(Submission):
+    unsent_fields = frozenset({"split"})
+
     bid: Bid
     relief_mw: Floats  # of each line called
     split: Split
@@ -136,8 +138,8 @@ class AggregatorBidMade(Submission):
     def describe(self) -> str:
         relief = _listed([f"{mw:,.3f} MW" for mw in self.relief_mw])
         return (
-            f"Bid {self.bid.describe()}. It takes the {len(self.split.prosumer):,} most economic offers "
-            f"and relieves the called lines by {relief}."
+            f"Bid {self.bid.describe()}. It combines {len(self.split.prosumer):,} offers at least cost "
+            f"to relieve the called lines by {relief}."
         )
 
 

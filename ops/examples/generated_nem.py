@@ -89,11 +89,13 @@ def _states(fleet: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
     def share_mw(lowest: float, highest: float) -> Any:
         return fleet.capacity_mw * random.uniform(lowest, highest, len(fleet))
 
+    # nempy limits a load's regulation by its opposite ramp rate, so the engines compare only where they are equal.
+    ramp_up_mw_per_hour = share_mw(1, 6)
     return fleet[["DUID"]].assign(
         INITIALMW=share_mw(0, 0.8),
         AVAILABILITY=share_mw(0.6, 1),
-        RAMPUPRATE=share_mw(1, 6),
-        RAMPDOWNRATE=share_mw(1, 6),
+        RAMPUPRATE=ramp_up_mw_per_hour,
+        RAMPDOWNRATE=ramp_up_mw_per_hour.where(fleet.DISPATCHTYPE == "LOAD", share_mw(1, 6)),
         AGCSTATUS=(random.random(len(fleet)) < 0.9).astype(int),
         RAISEREGENABLEMENTMIN=share_mw(0, 0.15),
         RAISEREGENABLEMENTMAX=share_mw(0.8, 1),

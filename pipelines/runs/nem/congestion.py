@@ -51,7 +51,7 @@ def _within_secured_bid(
     submitted = context.known.latest(BidSubmitted)
     if submitted is None or submitted.interval.end < context.clock - _LAST_BID_HOLDS_FOR:
         return 0 * up_kw, 0 * down_kw
-    bid = submitted.event.bid
+    bid = submitted.event.bus_bid
     rows = rows_of(feeders + "/" + buses, bid.feeder + "/" + bid.bus)
     at_rest_kw = homes.sum_by_node(idle_kw)
 

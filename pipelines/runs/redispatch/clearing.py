@@ -19,6 +19,8 @@ from domain.redispatch.settings import RedispatchSettings
 from pipelines.runs.model import Context
 from pipelines.runs.redispatch.flows import grid_of, network_of
 
+LONGEST_SEARCH_S = 60.0
+
 
 def hold_auction(context: Context) -> Iterator[Event]:
     foreseen = context.known.covering(CongestionForeseen, context.interval)
@@ -29,7 +31,10 @@ def hold_auction(context: Context) -> Iterator[Event]:
     network, lines = network_of(context)
     bids, refused = _collect_bids(context, network)
     grid = grid_of(context, network, lines, foreseen.event.base_flow_mw)
-    outcome = clear(grid, bids, context.settings(RedispatchSettings))
+    time_limit_s = min(LONGEST_SEARCH_S, context.deadline.remaining_s() / 2)
+    outcome = clear(grid, bids, context.settings(RedispatchSettings), time_limit_s)
+    if outcome.timed_out:
+        context.deadline.cut_short("choosing among the bids that have a minimum acceptance ratio")
     yield AuctionCleared(
         bids_received=len(bids),
         refused=refused,

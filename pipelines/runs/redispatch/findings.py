@@ -35,6 +35,14 @@ def figures(view: View) -> dict[str, Any]:
     }
 
 
+def insecurities(view: View) -> Iterator[str]:
+    for fact in view.known.scan(AuctionCleared, view.interval):
+        for line in fact.event.lines:
+            if line.overload_mw:
+                when = format_utc(fact.interval.start)
+                yield f"At {when} the auction left line {line.label} overloaded by {line.overload_mw:,.2f} MW."
+
+
 def charts(view: View) -> Iterator[Chart]:
     auctions = {fact.interval: fact.event for fact in view.known.between(AuctionCleared, view.interval)}
     if not auctions:

@@ -15,5 +15,6 @@ AUCTION = Strategy(
     kinds=congestion_kinds(_IDLE_HOMES),
     figures=(findings.figures,),
     charts=(findings.charts,),
+    insecurities=(findings.insecurities,),
     tables=findings.TABLES,
 )
