@@ -33,7 +33,7 @@ class Evs(Record):
 
     @classmethod
     def none(cls) -> "Evs":
-        return cls(**dict.fromkeys(cls.model_fields, np.empty(0)))
+        return cls.model_validate(dict.fromkeys(cls.model_fields, ()))
 
     def __len__(self) -> int:
         return len(self.home)
@@ -53,7 +53,7 @@ class Stays(Record):
 
     @classmethod
     def none(cls) -> "Stays":
-        return cls(**dict.fromkeys(cls.model_fields, np.empty(0)))
+        return cls.model_validate(dict.fromkeys(cls.model_fields, ()))
 
     @classmethod
     def joined(cls, parts: Sequence["Stays"]) -> "Stays":
@@ -94,7 +94,11 @@ def habitual_stays(evs: Evs, window: Interval, timezone: tzinfo) -> Stays:
 
 def recorded_stays(evs: Evs, driver: Texts, arrives_s: Floats, leaves_s: Floats, drawn_kwh: Floats) -> Stays:
     """A session that drew some energy is a car that arrived that far below its target."""
-    session, car = np.nonzero(driver[:, None] == evs.driver[None, :])
+    by_driver = np.argsort(evs.driver, kind="stable")
+    session, place = _ranges(
+        *(np.searchsorted(evs.driver[by_driver], driver, side) for side in ("left", "right"))
+    )
+    car = by_driver[place]
     used_kwh = drawn_kwh[session] * evs.scale[car] * evs.efficiency[car]
     return Stays(
         car=car,
@@ -102,6 +106,12 @@ def recorded_stays(evs: Evs, driver: Texts, arrives_s: Floats, leaves_s: Floats,
         leaves_s=leaves_s[session],
         arrival_kwh=np.maximum(evs.target_kwh[car] - used_kwh, 0.0),
     )
+
+
+def _ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
+    """Every number in each half-open range, with the index of its range."""
+    which = np.repeat(np.arange(len(first)), end - first)
+    return which, np.arange(len(which)) + (end - np.cumsum(end - first))[which]
 
 
 def _on_grid(stays: Stays, window: Interval, step_minutes: int) -> tuple[Stays, Ints, Ints]:
@@ -116,8 +126,7 @@ def _on_grid(stays: Stays, window: Interval, step_minutes: int) -> tuple[Stays, 
 
 def _spread(values: Floats, car: Ints, first: Ints, end: Ints, shape: tuple[int, int]) -> Floats:
     """Each stay's value in each of its steps, and NaN while the car is away."""
-    steps = np.arange(shape[1])
-    stay, step = np.nonzero((first[:, None] <= steps) & (steps < end[:, None]))
+    stay, step = _ranges(np.maximum(first, 0), np.minimum(end, shape[1]))
     spread = np.full(shape, np.nan)
     spread[car[stay], step] = values[stay]
     return spread

@@ -57,8 +57,12 @@ class Fleet:
     @cached_property
     def devices(self) -> Texts:
         """Names such as `h01/ev`, by which events refer to devices when the homes file has changed since."""
-        kinds = {"/battery": self.battery_homes, "/ev": self.evs, "/heat_pump": self.heat_pumps}
-        return np.concatenate([np.strings.add(owners.home, kind) for kind, owners in kinds.items()])
+        owners = {
+            "/battery": self.battery_homes.home,
+            "/ev": self.evs.home,
+            "/heat_pump": self.heat_pumps.home,
+        }
+        return np.concatenate([np.strings.add(homes, kind) for kind, homes in owners.items()])
 
     @cached_property
     def home_rows(self) -> Ints:

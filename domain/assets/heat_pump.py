@@ -24,7 +24,7 @@ class HeatPumps(Record):
 
     @classmethod
     def none(cls) -> "HeatPumps":
-        return cls(**dict.fromkeys(cls.model_fields, np.empty(0)))
+        return cls.model_validate(dict.fromkeys(cls.model_fields, ()))
 
     def __len__(self) -> int:
         return len(self.home)

@@ -81,14 +81,16 @@ def assess(situation: Situation, naive_price_per_mwh: Floats) -> tuple[Flexibili
         homes=fleet.homes.home,
         long_price_per_mwh=tariff.long_price_per_mwh,
         short_price_per_mwh=tariff.short_price_per_mwh,
-        naive_price_per_mwh=naive_price_per_mwh,
+        naive_price_per_mwh=naive_price_per_mwh.astype(np.float32),
         baseline_kw=situation.community_kw(situation.baseline_kw),
-        deviation_kw=deviation_kw,
+        deviation_kw=deviation_kw.astype(np.float32),
         gain=deviation_gain(deviation_kw, tariff),
-        up_kw=up_kw,
-        up_cost_per_mwh=per_mwh(fleet.by_home(np.maximum(margins.up_cost, 0.0)), up_kw),
-        down_kw=down_kw,
-        down_cost_per_mwh=per_mwh(fleet.by_home(np.maximum(margins.down_cost, 0.0)), down_kw),
+        up_kw=up_kw.astype(np.float32),
+        up_cost_per_mwh=per_mwh(fleet.by_home(np.maximum(margins.up_cost, 0.0)), up_kw).astype(np.float32),
+        down_kw=down_kw.astype(np.float32),
+        down_cost_per_mwh=per_mwh(fleet.by_home(np.maximum(margins.down_cost, 0.0)), down_kw).astype(
+            np.float32
+        ),
     )
     return assessed, plan
 

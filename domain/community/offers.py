@@ -1,6 +1,6 @@
 """Flexibility that can be delivered whichever part of it is ordered, and its price."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,19 +26,21 @@ def build_options(situation: Situation, need_kw: Floats, held: Flags, settings: 
 
     `held` marks the steps, the needed ones among them, that stay at the baseline unless they are ordered.
     """
-    stores = situation.stores.held_at(situation.baseline_kw, held)
+    best_kw, most_kw = None, np.full_like(situation.baseline_kw, np.inf)
     if settings.price_rule == "paper":
         best_kw = best_plan(situation.stores, situation.tariff).power_kw
-        change_kw = deliverable_kw(
-            situation, stores, need_kw, np.fmax(np.sign(need_kw) * (best_kw - situation.baseline_kw), 0)
-        )
-        costs = _paper_costs(situation, best_kw, change_kw)
-    else:
-        change_kw = deliverable_kw(situation, stores, need_kw, np.full_like(stores.min_kw, np.inf))
-        costs = _marginal_costs(situation, held, change_kw)
+        most_kw = np.maximum(np.sign(need_kw) * (best_kw - situation.baseline_kw), 0.0)
+    change_kw = _deliverable_kw(situation, held, need_kw, most_kw)
     total_kw = np.round(change_kw.sum(axis=0), 3)
+    stretches = _stretches(total_kw)
+    if not stretches:
+        return Backing(change_kw, [])
+    if best_kw is None:
+        costs = _marginal_costs(situation, held, change_kw, stretches.values())
+    else:
+        costs = _paper_costs(situation, best_kw, change_kw, stretches.values())
     options = []
-    for (reference, steps), cost in zip(_stretches(total_kw), costs, strict=True):
+    for (reference, steps), cost in zip(stretches.items(), costs, strict=True):
         power_kw = np.where(steps, total_kw, 0.0)
         price = max(cost, 0.0) + settings.margin_per_mwh * energy_kwh(power_kw) / 1000
         options.append(
@@ -47,29 +49,28 @@ def build_options(situation: Situation, need_kw: Floats, held: Flags, settings: 
     return Backing(change_kw, options)
 
 
-def deliverable_kw(situation: Situation, held: Stores, need_kw: Floats, most_kw: Floats) -> Floats:
+def _deliverable_kw(situation: Situation, held: Flags, need_kw: Floats, most_kw: Floats) -> Floats:
     """Each device's change towards the need, earliest steps first, with room left for the rebound.
 
     Up and down are each found with the other left out. Stored energy falls as any step's power rises, so
     every mix of the two, at any scale, lies between those extremes and can be delivered too.
     """
-    least, most = corridor(held)
     baseline_kw, free = np.array(situation.baseline_kw), situation.stores
-    return sum(
-        (
-            sign
-            * _take_in_turn(
-                held, least, most, baseline_kw, sign, np.fmax(sign * need_kw, 0), np.fmin(range_kw, most_kw)
-            )
-            for sign, range_kw in ((1.0, free.max_kw - baseline_kw), (-1.0, baseline_kw - free.min_kw))
-        ),
-        np.zeros_like(baseline_kw),
-    )
+    fixed = free.held_at(baseline_kw, held)
+    change_kw = np.zeros_like(baseline_kw)
+    for sign, one_way in (
+        (1.0, fixed._replace(max_kw=free.max_kw)),
+        (-1.0, fixed._replace(min_kw=free.min_kw)),
+    ):
+        range_kw = np.minimum(sign * ((free.max_kw if sign > 0 else free.min_kw) - baseline_kw), most_kw)
+        wanted_kw = np.maximum(sign * need_kw, 0.0)
+        change_kw += sign * _take_in_turn(one_way, *corridor(one_way), baseline_kw, sign, wanted_kw, range_kw)
+    return change_kw
 
 
 @njit(cache=True)
 def _take_in_turn(
-    held: Stores,
+    stores: Stores,
     least: Floats,
     most: Floats,
     baseline_kw: Floats,
@@ -79,13 +80,13 @@ def _take_in_turn(
 ) -> Floats:
     """Follow each device's most favourable energy forwards, taking the same share of what each could give."""
     rows, steps = baseline_kw.shape
-    taken_kw, best_kwh = np.zeros((rows, steps)), held.initial_kwh.copy()
+    taken_kw, best_kwh = np.zeros((rows, steps)), stores.initial_kwh.copy()
     favourable, limiting = (most, least) if sign > 0 else (least, most)
     for step in range(steps):
         for row in range(rows):
-            best_kwh[row] = drifted_kwh(held, row, step, best_kwh[row])
+            best_kwh[row] = drifted_kwh(stores, row, step, best_kwh[row])
             if need_kw[step] > 0:
-                furthest_kw = power_storing(held, row, limiting[row, step] - best_kwh[row])
+                furthest_kw = power_storing(stores, row, limiting[row, step] - best_kwh[row])
                 taken_kw[row, step] = max(
                     min(sign * (furthest_kw - baseline_kw[row, step]), range_kw[row, step]), 0
                 )
@@ -93,36 +94,39 @@ def _take_in_turn(
         whole_watts_kw = np.floor(min(possible_kw, need_kw[step]) / WATT_KW + 1e-6) * WATT_KW
         taken_kw[:, step] *= whole_watts_kw / possible_kw if whole_watts_kw > 0 else 0.0
         for row in range(rows):
-            saving_kw = held.min_kw[row, step] if sign > 0 else held.max_kw[row, step]
-            reached_kwh = best_kwh[row] + stored_kwh(held, row, saving_kw + sign * taken_kw[row, step])
+            saving_kw = stores.min_kw[row, step] if sign > 0 else stores.max_kw[row, step]
+            reached_kwh = best_kwh[row] + stored_kwh(stores, row, saving_kw + sign * taken_kw[row, step])
             best_kwh[row] = sign * min(sign * reached_kwh, sign * favourable[row, step])
     return taken_kw
 
 
-def _stretches(power_kw: Floats) -> list[tuple[str, Flags]]:
+def _stretches(power_kw: Floats) -> dict[str, Flags]:
+    """The steps of each option, by its reference."""
     direction = np.sign(power_kw)
     number = np.cumsum(np.diff(direction, prepend=0) != 0)
-    stretches = [number == each for each in np.unique(number[direction != 0])]
-    named = [(f"part-{index}", steps) for index, steps in enumerate(stretches, start=1)]
-    return [("all", direction != 0), *(named if len(named) > 1 else [])] if named else []
+    parts = {f"part-{n}": number == each for n, each in enumerate(np.unique(number[direction != 0]), start=1)}
+    return {"all": direction != 0} | (parts if len(parts) > 1 else {}) if parts else {}
 
 
-def _marginal_costs(situation: Situation, held: Flags, change_kw: Floats) -> Iterator[float]:
+def _marginal_costs(
+    situation: Situation, held: Flags, change_kw: Floats, options: Iterable[Flags]
+) -> list[float]:
     """What the rest of the day loses when an option is forced, with everything else planned again."""
 
     def benefit(ordered: Flags) -> float:
         stores = situation.stores.held_at(situation.baseline_kw + change_kw * ordered, held)
         return float(best_plan(stores, situation.tariff).benefit.sum())
 
-    stretches = _stretches(np.round(change_kw.sum(axis=0), 3))
-    unforced = benefit(np.zeros_like(held)) if stretches else 0.0
-    return (unforced - benefit(steps) for _, steps in stretches)
+    unforced = benefit(np.zeros_like(held))
+    return [unforced - benefit(steps) for steps in options]
 
 
-def _paper_costs(situation: Situation, best_kw: Floats, change_kw: Floats) -> Iterator[float]:
+def _paper_costs(
+    situation: Situation, best_kw: Floats, change_kw: Floats, options: Iterable[Flags]
+) -> list[float]:
     """Each device asks its whole gain for each step of its best deviation, in proportion to the part offered."""
     deviation_kw = best_kw - situation.baseline_kw
     gain = np.maximum(deviation_gain(deviation_kw, situation.tariff), 0.0)
     moving = np.abs(deviation_kw) > NEGLIGIBLE_KW
     asked = gain[:, None] * np.divide(change_kw, deviation_kw, out=np.zeros_like(change_kw), where=moving)
-    return (float(asked[:, steps].sum()) for _, steps in _stretches(np.round(change_kw.sum(axis=0), 3)))
+    return [float(asked[:, steps].sum()) for steps in options]

@@ -27,7 +27,7 @@ class CommunitySettings(Section):
 
 
 class DsoSettings(Section):
-    """With a limit, the DSO is simulated. Without one, its requests and orders come from outside."""
+    """In paper trading a limit turns on a simulated DSO. Otherwise requests and orders come from outside."""
 
     section: ClassVar[str] = "dso"
 
@@ -45,5 +45,5 @@ class DsoSettings(Section):
         )
 
     @property
-    def simulated(self) -> bool:
+    def has_limit(self) -> bool:
         return self.import_limit_kw is not None or self.export_limit_kw is not None

@@ -16,6 +16,7 @@ _QUIET_HOUR = 4
 
 def learned_habits(evs: Evs, history: Stays, now: datetime, timezone: tzinfo) -> Evs:
     """A recorded driver's median arrival and stay, with the energy of an average day, at home or not."""
+    history = history.without_overlaps()
     hours = np.array([_local_hour(arrives_s, timezone) for arrives_s in history.arrives_s.tolist()])
     arrival, departure, arrival_kwh = (
         evs.arrival_hour.copy(),
@@ -23,7 +24,7 @@ def learned_habits(evs: Evs, history: Stays, now: datetime, timezone: tzinfo) ->
         evs.arrival_kwh.copy(),
     )
     for car in np.flatnonzero(np.bincount(history.car, minlength=len(evs)) >= _FEWEST_SESSIONS):
-        own = history.car == car
+        own = slice(*np.searchsorted(history.car, [car, car + 1]))
         stay_hours = np.clip(np.median(history.leaves_s[own] - history.arrives_s[own]) / 3600, 1, 23)
         days = max((now.timestamp() - history.arrives_s[own].min()) / DAY_S, 1.0)
         daily_kwh = (evs.target_kwh[car] - history.arrival_kwh[own]).sum() / days

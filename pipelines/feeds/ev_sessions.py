@@ -31,7 +31,7 @@ def read_sessions(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iter
     if timezone is None and not table.stamps(arrival).in_utc.all():
         yield Note(f"{table.name}: times have no offset; a portfolio reads them in its market's time")
     arrives_s, leaves_s = (
-        table.times(column, timezone or UTC).astype(np.int64) for column in (arrival, departure)
+        table.times(column, timezone or UTC).astype(np.float64) for column in (arrival, departure)
     )
     # An hour's slack lets through a session that spans the autumn change of clocks.
     table.refuse(leaves_s <= arrives_s - _HOUR_S, f"{departure} is before {arrival}")

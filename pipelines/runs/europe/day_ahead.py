@@ -1,6 +1,7 @@
 """The day-ahead run: schedule the homes on forecasts, submit their position, and record its clearing."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -30,6 +31,7 @@ from pipelines.runs.europe.forecasts import FORECAST_STEPS
 from pipelines.runs.europe.outlook import Outlook
 from pipelines.runs.europe.readings import DAY_AHEAD_PRICE, complete, fleet_of
 from pipelines.runs.model import Context, RunKind, Step
+from pipelines.runs.trading import require_paper, standing_submission
 
 BIDDING_HOUR, GATE_HOUR, PUBLICATION_HOUR = 11, 12, 13
 
@@ -70,47 +72,66 @@ def position(context: Context, power_kw: Floats, minutes: int) -> PositionSubmit
 
 def schedule(context: Context) -> Iterator[Event]:
     day = context.interval
-    return _scheduled(context, Outlook(context.known, day, day.start).day_ahead_price_per_mwh())
+    return _submitted(
+        context, _scheduled(context, Outlook(context.known, day, day.start).day_ahead_price_per_mwh())
+    )
 
 
 def schedule_without_prices(context: Context) -> Iterator[Event]:
-    return _scheduled(context, None)
+    return _submitted(context, _scheduled(context, None))
 
 
-def _scheduled(context: Context, price_per_mwh: Floats | None) -> Iterator[Event]:
-    day, fleet, minutes = context.interval, fleet_of(context, context.party), product_minutes_of(context)
+def _scheduled(context: Context, price_per_mwh: Floats | None) -> HomesScheduled:
+    day, fleet = context.interval, fleet_of(context, context.party)
     conditions = Outlook(context.known, day, day.start).conditions(fleet)
-    scheduled = schedule_day(
-        fleet, conditions, planned_start_kwh(context.known, fleet, day), price_per_mwh, minutes
-    )
+    state_kwh = planned_start_kwh(context.known, fleet, day)
+    return schedule_day(fleet, conditions, state_kwh, price_per_mwh, product_minutes_of(context))
+
+
+def _submitted(context: Context, scheduled: HomesScheduled) -> Iterator[Event]:
     yield scheduled
-    yield position(context, scheduled.position_kw.sum(axis=0), minutes)
+    yield position(context, scheduled.position_kw.sum(axis=0), product_minutes_of(context))
     yield DevicesDispatched(
-        reason="the day-ahead schedule", devices=fleet.devices, power_kw=scheduled.power_kw
+        reason="the day-ahead schedule", devices=scheduled.devices, power_kw=scheduled.power_kw
     )
 
 
-def clear(context: Context) -> Iterator[PositionCleared]:
-    """A price taker's order clears in full. A trading portfolio that missed the gate has nothing to clear."""
-    day = context.interval
-    if context.known.covering(PositionCleared, day):
+def clear(context: Context) -> Iterator[Event]:
+    """A price taker's order clears in full."""
+    known, day = context.known, context.interval
+    if known.covering(PositionCleared, day):
         return
-    submitted = context.known.covering(PositionSubmitted, day)
-    if submitted is None and context.known.covering(PositionSubmitted, history_before(day)):
-        return
-    if submitted is None:
+    submitted, scheduled = (
+        standing_submission(known, PositionSubmitted, day),
+        known.covering(HomesScheduled, day),
+    )
+    # A portfolio that has been trading has missed the gate, and the whole day is imbalance.
+    if not (submitted or scheduled or known.covering(HomesScheduled, history_before(day))):
         raise NotReady(f"there is no position for {delivery_date(day)}; run day-ahead for that day first")
-    order = submitted.event
-    price = complete(DAY_AHEAD_PRICE.values(context.known, day)[0], "day-ahead price", day)
+    price = complete(DAY_AHEAD_PRICE.values(known, day)[0], "day-ahead price", day)
+    if submitted:
+        require_paper(context, submitted)
+        order = submitted.event
+        _check_limits(order, price, day)
+        yield PositionCleared(
+            power_kw=order.power_kw.repeat(order.product_minutes // STEP_MINUTES), price_per_mwh=price
+        )
+    elif scheduled:
+        idle = _scheduled(replace(context, known=replace(known, as_of=context.clock)), None)
+        yield idle.replace(position_kw=np.zeros_like(idle.position_kw))
+        yield DevicesDispatched(
+            reason="a schedule for no position", devices=idle.devices, power_kw=idle.power_kw
+        )
+        yield PositionCleared(power_kw=np.zeros_like(price), price_per_mwh=price)
+
+
+def _check_limits(order: PositionSubmitted, price: Floats, day: Interval) -> None:
     if (outside := np.flatnonzero((price < order.floor_per_mwh) | (price > order.cap_per_mwh))).size:
         raise InputError(
             f"the day-ahead price for {format_utc(step_start(day, outside[0]))} is {price[outside[0]]:g}, outside "
             f"the limits of {order.floor_per_mwh:g} to {order.cap_per_mwh:g}/MWh; check the file's unit, or set "
             "price_floor_per_mwh and price_cap_per_mwh in [community]"
         )
-    yield PositionCleared(
-        power_kw=order.power_kw.repeat(order.product_minutes // STEP_MINUTES), price_per_mwh=price
-    )
 
 
 def bidding_time(_: Portfolio, day: Interval) -> datetime:

@@ -19,14 +19,20 @@ from domain.community.flex_events import (
     FlexRequestRefused,
 )
 from domain.community.market_rules import delivery_date, step_of
+from domain.community.settings import DsoSettings
 from domain.events import Fact
 from domain.intervals import Interval
 from domain.known import Known
 from domain.records import Flags, Floats
 from pipelines.runs.europe.devices import dispatched_kw
 from pipelines.runs.model import Context
+from pipelines.runs.trading import is_void, trades_on_paper
 
 M = TypeVar("M", FlexRequested, FlexOrdered)
+
+
+def dso_is_simulated(context: Context) -> bool:
+    return context.settings(DsoSettings).has_limit and trades_on_paper(context.portfolio)
 
 
 def message_id(context: Context, *subject: object) -> str:
@@ -70,13 +76,15 @@ class Exchange:
         return list({fact.event.conversation.id: fact for fact in by_revision}.values())
 
     @property
-    def congested(self) -> bool:
-        """Whether the DSO has asked for anything on this day."""
-        return any(fact.event.need_kw.any() for fact in self._all_requests)
+    def has_unordered_request(self) -> bool:
+        """Whether the DSO has asked, at any time on this day, for a step that it has not ordered."""
+        unordered = ~self.ordered_steps()
+        return any(fact.event.need_kw[unordered].any() for fact in self._all_requests)
 
     @cached_property
     def offers(self) -> dict[str, FlexOffered]:
-        return {fact.event.message_id: fact.event for fact in self.known.between(FlexOffered, self.day)}
+        sent = self.known.between(FlexOffered, self.day)
+        return {fact.event.message_id: fact.event for fact in sent if not is_void(self.known, fact)}
 
     @cached_property
     def rejected_offers(self) -> set[str]:
@@ -111,8 +119,13 @@ class Exchange:
         return [request for request in wanting if request.message_id not in declined]
 
     def requested_steps(self) -> Flags:
-        needs = [fact.event.need_kw != 0 for fact in self.requests]
-        return np.logical_or.reduce([np.zeros(step_of(self.day.end, self.day), np.bool_), *needs])
+        return self._steps_with([fact.event.need_kw for fact in self.requests])
+
+    def ordered_steps(self) -> Flags:
+        return self._steps_with([order.power_kw for order in self.accepted_orders])
+
+    def _steps_with(self, powers_kw: list[Floats]) -> Flags:
+        return np.logical_or.reduce([np.zeros(step_of(self.day.end, self.day)), *powers_kw])
 
     def room_kw(self, fleet: Fleet, window: Interval) -> tuple[Floats, Floats]:
         """How far down and up the homes may still move, less what they have moved since each request."""

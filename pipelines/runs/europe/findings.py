@@ -77,7 +77,7 @@ def operation(view: View) -> dict[str, Any]:
             "flex_ordered_kwh": round(sum(energy_kwh(each.order.power_kw) for each in settled), 3),
             "flex_delivered_kwh": round(sum(energy_kwh(each.delivered_kw) for each in settled), 3),
         }
-    if view.settings(DsoSettings).simulated:
+    if view.settings(DsoSettings).has_limit:
         net_kw, (lowest_kw, highest_kw) = _metered_kw(view), view.settings(DsoSettings).limits_kw
         figures["dso_overload_kwh"] = round(
             energy_kwh(np.nan_to_num(net_kw - net_kw.clip(lowest_kw, highest_kw))), 3
@@ -148,7 +148,7 @@ def _day_ahead_error(view: View, series: Series) -> dict[str, float]:
     for fact in view.known.scan(ForecastIssued, view.interval, topic=series.topic):
         issued, actual = fact.event, _actual(view, series, fact)
         covered = (issued.quantiles[0] <= actual + 1e-4) & (actual - 1e-4 <= issued.quantiles[-1])
-        sums += _error_sums(actual, issued.expected, issued.naive, covered)
+        sums += _error_sums(actual, issued.expected, issued.naive.astype(np.float64), covered)
     return _means(sums, ("mae", "naive_mae", "share_in_80_percent_range"))
 
 
@@ -160,7 +160,7 @@ def _intraday_errors(view: View) -> dict[str, dict[str, float]]:
     for fact in view.known.scan(FlexibilityAssessed, view.interval, party=view.aggregators[0]):
         prices = np.stack([fact.event.long_price_per_mwh, fact.event.short_price_per_mwh])
         lay(expected, view.interval, fact.interval, prices[:, :steps])
-        lay(naive, view.interval, fact.interval, fact.event.naive_price_per_mwh[:, :steps])
+        lay(naive, view.interval, fact.interval, fact.event.naive_price_per_mwh[:, :steps].astype(np.float64))
     return {
         f"intraday_{series.name}": _means(
             _error_sums(actual[side], expected[side], naive[side]), ("mae", "naive_mae")

@@ -185,7 +185,7 @@ def _issued(series: Series, subjects: Texts, forecast: Forecast, source: Source)
             subjects=subjects,
             source=source,
             expected=forecast.expected,
-            quantiles=forecast.quantiles(QUANTILE_LEVELS),
-            naive=forecast.naive,
+            quantiles=forecast.quantiles(QUANTILE_LEVELS).astype(np.float32),
+            naive=forecast.naive.astype(np.float32),
             persistence=forecast.persistence,
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from domain.assets.device_events import DevicesDispatched
 from domain.assets.fleet import aligned
+from domain.assets.stores import follow
 from domain.community.flex_events import (
     FlexOffered,
     FlexOrderAccepted,
@@ -27,10 +28,11 @@ from domain.intervals import Interval, format_utc
 from domain.local_clock import day_of
 from domain.records import Floats
 from pipelines.runs.europe.devices import dispatched_kw, last_measured, run_devices
-from pipelines.runs.europe.exchange import Exchange, message_id
+from pipelines.runs.europe.exchange import Exchange, dso_is_simulated, message_id
 from pipelines.runs.europe.outlook import Outlook
-from pipelines.runs.europe.situation import ordered_steps, situation_of
+from pipelines.runs.europe.situation import situation_of
 from pipelines.runs.model import Context
+from pipelines.runs.trading import halt_in_force
 
 _LONGEST_OFFER = timedelta(hours=1)
 
@@ -95,7 +97,7 @@ def _deliver(context: Context, day: Interval, order: FlexOrderAccepted) -> Fact[
 
 
 def assess_and_dispatch(context: Context) -> Facts:
-    """On a day when the DSO asks for flexibility, only its orders move the homes off their schedule."""
+    """While the DSO has asked for something that it has not ordered, only its orders change the schedule."""
     day = today(context)
     situation = _permitted(context, day)
     window = situation.conditions.window
@@ -103,14 +105,15 @@ def assess_and_dispatch(context: Context) -> Facts:
         situation, Outlook(context.known, day, window.start).naive_imbalance_prices_per_mwh()
     )
     yield context.fact(assessed, interval=window)
-    trading = (
-        context.settings(CommunitySettings).trade_imbalance and not Exchange(context.known, day).congested
-    )
-    power_kw = plan.power_kw if trading else situation.baseline_kw
-    if not np.allclose(
-        power_kw, dispatched_kw(context.known, situation.fleet, window), rtol=0, atol=NEGLIGIBLE_KW
-    ):
-        reason = "the best deviation" if trading else "their schedule as far as their state allows"
+    if Exchange(context.known, day).has_unordered_request:
+        power_kw, reason = situation.baseline_kw, "the schedule in force, as far as their state allows"
+    elif context.settings(CommunitySettings).trade_imbalance and not halt_in_force(context.known):
+        power_kw, reason = plan.power_kw, "the best deviation"
+    else:
+        power_kw = follow(situation.stores, situation.scheduled_kw).power_kw
+        reason = "the day-ahead schedule, as far as their state allows"
+    in_force_kw = dispatched_kw(context.known, situation.fleet, window)
+    if not np.allclose(power_kw, in_force_kw, rtol=0, atol=NEGLIGIBLE_KW):
         yield _dispatched(context, situation, power_kw, reason)
 
 
@@ -132,7 +135,7 @@ def offer(context: Context) -> Facts:
 
 def _offer_for(context: Context, exchange: Exchange, request: FlexRequested) -> Facts:
     day, settings = exchange.day, context.settings(CommunitySettings)
-    need_kw = np.where(ordered_steps(context.known, day), 0.0, request.need_kw)
+    need_kw = np.where(exchange.ordered_steps(), 0.0, request.need_kw)
     expires_at = _expiry(context, day, need_kw)
     need_kw[: max(step_of(expires_at, day), 0)] = 0.0
     if not need_kw.any():
@@ -167,10 +170,10 @@ def _offer_for(context: Context, exchange: Exchange, request: FlexRequested) -> 
 
 def _expiry(context: Context, day: Interval, need_kw: Floats) -> datetime:
     """An order is acted on by the next run after it, which must come before the first step on offer."""
-    if context.settings(DsoSettings).simulated:
+    if dso_is_simulated(context):
         return context.clock
     next_run, between_runs = context.interval.end, context.interval.end - context.interval.start
-    needed = [step_start(day, step) for step in np.flatnonzero(need_kw)]
+    needed = [step_start(day, step) for step in np.flatnonzero(need_kw).tolist()]
     latest = min([context.clock + _LONGEST_OFFER, *(start for start in needed if start >= next_run)])
     return latest - (latest - next_run) % between_runs
 

@@ -17,7 +17,7 @@ from domain.community.flex_events import (
 from domain.community.market_rules import step_of
 from domain.community.settings import DsoSettings
 from domain.events import Fact
-from pipelines.runs.europe.exchange import message_id
+from pipelines.runs.europe.exchange import dso_is_simulated, message_id
 from pipelines.runs.europe.imbalance import today
 from pipelines.runs.europe.situation import situation_of
 from pipelines.runs.model import Context
@@ -26,7 +26,7 @@ _CONGESTION_POINT = "ean.000000000000000000"
 
 
 def declare_baseline(context: Context) -> Iterator[Fact[BaselineDeclared]]:
-    if context.settings(DsoSettings).simulated:
+    if dso_is_simulated(context):
         day = today(context)
         situation = situation_of(context, day, context.interval.start)
         passed = np.full(step_of(situation.conditions.window.start, day), np.nan)
@@ -36,7 +36,7 @@ def declare_baseline(context: Context) -> Iterator[Fact[BaselineDeclared]]:
 
 def request(context: Context) -> Iterator[Fact[FlexRequested]]:
     settings, day = context.settings(DsoSettings), today(context)
-    if not settings.simulated:
+    if not dso_is_simulated(context):
         return
     baselines = [context.known.require(BaselineDeclared, day, party=party) for party in context.aggregators]
     flow_kw = np.sum([baseline.power_kw for baseline in baselines], axis=0)
@@ -62,7 +62,7 @@ def request(context: Context) -> Iterator[Fact[FlexRequested]]:
 
 def order(context: Context) -> Iterator[Fact[Any]]:
     settings, day, known = context.settings(DsoSettings), today(context), context.known
-    if not settings.simulated:
+    if not dso_is_simulated(context):
         return
     latest = (known.covering(FlexOffered, day, party=party) for party in context.aggregators)
     offers = [fact for fact in latest if fact and fact.known_at == context.clock]

@@ -6,8 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from domain.assets.fleet import Fleet, aligned
-from domain.community.events import HomesScheduled
-from domain.community.flex_events import FlexOrderAccepted
+from domain.community.events import HomesScheduled, PositionCleared
 from domain.community.flexibility import Situation, committed, neutral_kw
 from domain.community.market_rules import STEP_MINUTES, delivery_date, step_of
 from domain.community.planner import Tariff
@@ -15,9 +14,10 @@ from domain.errors import NotReady
 from domain.forecasting.ev_use import given_presence
 from domain.intervals import Interval
 from domain.known import Known
-from domain.records import Flags, Floats
+from domain.records import Floats
 from pipelines.runs.europe.day_ahead import planned_start_kwh
 from pipelines.runs.europe.devices import activated_kw, last_measured, set_points_kw, with_telemetry
+from pipelines.runs.europe.exchange import Exchange
 from pipelines.runs.europe.outlook import Outlook
 from pipelines.runs.europe.readings import fleet_of
 from pipelines.runs.model import Context
@@ -28,13 +28,6 @@ def schedule_of(known: Known, day: Interval) -> HomesScheduled:
     if fact is None:
         raise NotReady(f"there is no schedule for {delivery_date(day)}; run day-ahead for that day first")
     return fact.event
-
-
-def ordered_steps(known: Known, day: Interval) -> Flags:
-    ordered = np.zeros(step_of(day.end, day), np.bool_)
-    for fact in known.between(FlexOrderAccepted, day):
-        ordered |= fact.event.power_kw != 0
-    return ordered
 
 
 def situation_of(context: Context, day: Interval, free_from: datetime) -> Situation:
@@ -49,7 +42,7 @@ def situation_of(context: Context, day: Interval, free_from: datetime) -> Situat
     stores = fleet.stores(window, STEP_MINUTES, state_kwh, conditions.stays, conditions.outdoor_c)
     stores = fleet.within_connections(stores, conditions.pv_kw - conditions.load_kw)
 
-    sold = ~np.isnan(activated_kw(context, fleet, window)) | ordered_steps(known, day)[first:]
+    sold = ~np.isnan(activated_kw(context, fleet, window)) | Exchange(known, day).ordered_steps()[first:]
     sold[:, : max(step_of(free_from, window), 0)] = True
     final_kwh = aligned(schedule.final_kwh, schedule.devices, fleet.devices)
     final_kwh[fleet.battery_rows] = fleet.battery_homes.initial_kwh
@@ -57,7 +50,8 @@ def situation_of(context: Context, day: Interval, free_from: datetime) -> Situat
 
     scheduled_kw = np.nan_to_num(aligned(schedule.power_kw, schedule.devices, fleet.devices))[:, first:]
     net_kw = fleet.net_kw(conditions.load_kw, conditions.pv_kw, scheduled_kw).sum(axis=0)
-    surplus_kw = net_kw - schedule.position_kw.sum(axis=0)[first:]
+    cleared = known.covering(PositionCleared, day)
+    surplus_kw = net_kw - (cleared.event.power_kw if cleared else schedule.position_kw.sum(axis=0))[first:]
     tariff = Tariff(*outlook.imbalance_prices_per_mwh(), neutral_kw(fleet, stores, scheduled_kw, surplus_kw))
     return Situation(fleet, conditions, stores, baseline_kw, scheduled_kw, tariff)
 

@@ -1,0 +1,116 @@
+"""Day-ahead schedules and flexibility for 10,000 different homes, against a Pyomo model per home."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from domain.assets.ev import Evs, Stays
+from domain.assets.fleet import Fleet
+from domain.assets.heat_pump import HeatPumps
+from domain.assets.homes import Homes
+from domain.assets.stores import Stores
+from domain.community.flexibility import Situation, assess
+from domain.community.market_rules import MARKET_TIMEZONE, STEP_MINUTES
+from domain.community.planner import Tariff, one_price
+from domain.community.schedule import Conditions, day_stores, schedule_day
+from domain.community.statement import MWH_PER_KW_STEP
+from domain.intervals import Interval
+from domain.records import Floats
+from ops.benchmarks.measurement import Measurement, real_data
+from ops.benchmarks.peers.pyomo_device import solve_device
+from ops.examples import europe_data
+
+HOMES = 10_000
+SAMPLED_HOMES = 25
+_DAY = Interval.local_day(pd.Timestamp("2023-06-14").date(), MARKET_TIMEZONE)
+_STARTS = pd.date_range(_DAY.start, periods=96, freq="15min").tz_convert(MARKET_TIMEZONE)
+
+
+def measure() -> list[Measurement]:
+    return [
+        measurement
+        for name, source, prices, most_error in _days()
+        for measurement in _compare(name, source, prices, most_error)
+    ]
+
+
+def _days() -> Iterator[tuple[str, str, Floats, float]]:
+    """Day-ahead, long and short prices of a day with none below zero, and of one with many."""
+    if path := real_data("europe/prices-NL-2023.csv"):
+        table = pd.read_csv(path, index_col=0)[["DA_price", "Long", "Short"]]
+        days = {
+            day: rows.to_numpy().T for day, rows in table.groupby(table.index.str[:10]) if len(rows) == 96
+        }
+        positive = next(day for day, prices in days.items() if prices.min() >= 0)
+        negative = min(days, key=lambda day: days[day][0].sum())
+        yield "no negative price", f"Dutch prices of {positive}", days[positive], 1e-6
+        yield "negative prices", f"Dutch prices of {negative}", days[negative], 0.1
+    else:
+        random = np.random.default_rng(0)
+        prices = europe_data.prices(random, _STARTS, europe_data.sunshine(random, _STARTS)).to_numpy().T
+        yield "no negative price", "generated prices", prices - prices.min(), 1e-6
+        yield "negative prices", "generated prices", prices - np.quantile(prices[0], 0.25), 0.1
+
+
+def _compare(name: str, source: str, prices: Floats, most_error_percent: float) -> list[Measurement]:
+    _ours(*_community(2), prices)  # loads the compiled kernels
+    fleet, conditions = _community(HOMES)
+    started = time.process_time()
+    stores, tariff, ours = _ours(fleet, conditions, prices)
+    our_s = time.process_time() - started
+
+    rows, tariffs = range(0, HOMES, HOMES // SAMPLED_HOMES), (one_price(stores, prices[0]), tariff)
+    solve_device(stores, tariffs[0], 0)  # loads the solver
+    started = time.process_time()
+    theirs = np.array([[solve_device(stores, each, row, gap=1e-4)[0] for row in rows] for each in tariffs])
+    their_s = (time.process_time() - started) * HOMES / len(rows)
+    error_percent = float((100 * np.abs(ours[:, rows] - theirs) / np.maximum(np.abs(theirs), 0.01)).max())
+    return [
+        Measurement(
+            f"speed against Pyomo on HiGHS, {name}",
+            their_s / our_s,
+            "x",
+            f"{HOMES:,} homes, 96 steps, {source}: {our_s:.2f} s of CPU for the schedule, the best deviation and "
+            f"each step's flexibility; {their_s:,.0f} s for the first two alone, scaled up from {len(rows)} homes",
+            at_least=100,
+        ),
+        Measurement(
+            f"difference in the optimum, {name}",
+            error_percent,
+            "%",
+            f"the largest over both problems of the same {len(rows)} homes",
+            at_most=most_error_percent,
+        ),
+    ]
+
+
+def _ours(fleet: Fleet, conditions: Conditions, prices: Floats) -> tuple[Stores, Tariff, Floats]:
+    """The two problems, and each home's optimum in them."""
+    initial_kwh = fleet.homes.initial_kwh
+    power_kw = schedule_day(fleet, conditions, initial_kwh, prices[0], STEP_MINUTES).power_kw
+    stores, tariff = (
+        day_stores(fleet, conditions, initial_kwh, STEP_MINUTES),
+        Tariff(prices[1], prices[2], power_kw),
+    )
+    _, plan = assess(Situation(fleet, conditions, stores, power_kw, power_kw, tariff), prices[1:])
+    earned = power_kw * prices[0] - power_kw.clip(min=0) * fleet.wear_cost_per_mwh[:, None]
+    return stores, tariff, np.stack([earned.sum(axis=1) * MWH_PER_KW_STEP, plan.benefit])
+
+
+def _community(count: int) -> tuple[Fleet, Conditions]:
+    random = np.random.default_rng(0)
+    battery_kwh = random.uniform(5, 20, count)
+    homes = Homes.build(
+        [f"h{number}" for number in range(count)],
+        pv_kw=random.uniform(2, 10, count),
+        battery_kw=random.uniform(2.5, 8, count),
+        battery_kwh=battery_kwh,
+        initial_kwh=battery_kwh * random.random(count),
+        round_trip_efficiency=random.uniform(0.82, 0.95, count),
+        wear_cost_per_mwh=random.uniform(0, 30, count),
+    )
+    pv_kw = homes.pv_kw[:, None] * europe_data.sunshine(random, _STARTS)
+    conditions = Conditions(_DAY, random.gamma(2, 0.3, pv_kw.shape), pv_kw, np.full(96, np.nan), Stays.none())
+    return Fleet(homes, Evs.none(), HeatPumps.none()), conditions
