@@ -27,6 +27,7 @@ from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, reco
 from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
 from pipelines.runs.model import RunKind
 from pipelines.runs.trading import trades_on_paper
+from pipelines.scale_out import configured_mapper
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +81,10 @@ class LiveRunner:
 
     @classmethod
     def of(cls, ledger: Ledger, file: PortfolioFile, now: Clock = utc_now) -> Self:
-        operations = file.settings(OperationsSettings)
-        return cls(ledger, file.portfolio, operations=operations, directory=file.path.parent, now=now)
+        conditions, operations = Conditions(mapper=configured_mapper()), file.settings(OperationsSettings)
+        return cls(
+            ledger, file.portfolio, conditions, operations=operations, directory=file.path.parent, now=now
+        )
 
     def job(self, kind_name: str, start: datetime) -> Job:
         """A run cannot know the future, so its clock is never later than now."""
@@ -108,7 +111,10 @@ class LiveRunner:
         window = Interval(job.interval.end - PATIENCE, job.interval.end)
         time_left = self._time_left(job) or _LONGEST_RUN
         self.follow_ups.complete(window, job.clock, stop_at=self.now() + time_left * _FOLLOW_UPS_SHARE)
-        result = self.submit(job, late_on_paper=True)
+        try:
+            result = self.submit(job, late_on_paper=True)
+        except NotReady as missing:
+            raise self._failure(job, str(missing)) from missing
         held_up = self.follow_ups.complete(window, self.now())
         own = {other: error for other, error in held_up.items() if other.interval.overlaps(job.interval)}
         later_kinds = self.follow_ups.kinds_after(job.kind)
@@ -124,8 +130,8 @@ class LiveRunner:
         )
 
     def submit(self, job: Job, *, late_on_paper: bool = False, fallback_reason: str = "") -> RunResult:
-        """The run alone, and the sending of what it submits."""
-        kind, receipt = self._kind(job), self.receipt(job)
+        """The run alone, and the sending of what it submits. A revisable run may raise NotReady."""
+        kind, receipt = self.kind(job.kind), self.receipt(job)
         conditions = replace(self._conditions, fallback_reason=fallback_reason)
         if receipt is None:
             with claim(self.ledger, job.key(self.portfolio.name), _LONGEST_RUN.total_seconds()):
@@ -145,7 +151,7 @@ class LiveRunner:
             return not was_free
 
     def _make(self, job: Job, conditions: Conditions, may_be_late: bool) -> Receipt:
-        if self._kind(job).gate and self._time_left(job):
+        if self.kind(job.kind).gate and self._time_left(job):
             return self._make_before_gate(job, conditions)
         if not (may_be_late or self._time_left(job)):
             raise self._failure(job, self._too_late(job))
@@ -153,7 +159,7 @@ class LiveRunner:
 
     def _make_before_gate(self, job: Job, conditions: Conditions) -> Receipt:
         """A missed gate costs more than a cautious bid, so anything that goes wrong leads to the fallback."""
-        is_last = bool(conditions.fallback_reason) or not self._kind(job).fallback
+        is_last = bool(conditions.fallback_reason) or not self.kind(job.kind).fallback
         allowed = min(self._time_left(job), _LONGEST_RUN) * (
             _LAST_ATTEMPT_SHARE if is_last else _FIRST_ATTEMPT_SHARE
         )
@@ -171,12 +177,14 @@ class LiveRunner:
         """For a run with no gate ahead of it, and so with no need to be stopped."""
         try:
             return decide(Snapshot(self.ledger, self.portfolio.name), job, conditions)
-        except InputError:
-            raise
         except Exception as error:
+            if isinstance(error, InputError) or (
+                isinstance(error, NotReady) and self.kind(job.kind).revisable
+            ):
+                raise
             if not is_foreseen(error):
                 logger.exception("run %s failed", job.key(self.portfolio.name))
-            if conditions.fallback_reason or not self._kind(job).fallback:
+            if conditions.fallback_reason or not self.kind(job.kind).fallback:
                 raise self._failure(job, cause_of(error)) from error
             return self._decide_here(job, replace(conditions, fallback_reason=cause_of(error)))
 
@@ -187,14 +195,14 @@ class LiveRunner:
         facts = self._decide_here(replace(job, clock=self.now()), self._conditions)
         return self._commit(f"{key}/{revision}", facts) if len(facts) > 1 else receipt
 
-    def _kind(self, job: Job) -> RunKind:
-        return strategy_of(self.portfolio).kind(job.kind)
+    def kind(self, name: str) -> RunKind:
+        return strategy_of(self.portfolio).kind(name)
 
     def _time_left(self, job: Job) -> timedelta:
-        return max(closing_time(self.portfolio, self._kind(job), job.interval) - self.now(), timedelta())
+        return max(closing_time(self.portfolio, self.kind(job.kind), job.interval) - self.now(), timedelta())
 
     def _too_late(self, job: Job) -> str:
-        closed = closing_time(self.portfolio, self._kind(job), job.interval)
+        closed = closing_time(self.portfolio, self.kind(job.kind), job.interval)
         return f"the gate of the {job.kind} run for {self._local(job.interval.start)} closed at {self._local(closed)}"
 
     def _local(self, moment: datetime) -> str:

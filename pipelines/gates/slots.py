@@ -50,3 +50,11 @@ def slots_around(portfolio: Portfolio, kind: RunKind, period: Interval, lead: ti
 def slots_opening(portfolio: Portfolio, kind: RunKind, period: Interval, lead: timedelta) -> list[Slot]:
     slots = slots_around(portfolio, kind, period, lead)
     return [slot for slot in slots if period.start <= slot.opens < period.end]
+
+
+def next_slot(portfolio: Portfolio, kind: RunKind, now: datetime, lead: timedelta) -> Slot | None:
+    """The first that is still open or yet to open. For a revisable kind, the last that has opened."""
+    slots = slots_around(portfolio, kind, Interval.of(now, 1), lead)
+    if kind.revisable:
+        return next((slot for slot in reversed(slots) if slot.opens <= now), None)
+    return next((slot for slot in slots if slot.closes > now), None)

@@ -8,6 +8,7 @@ from domain.errors import InputError
 from domain.portfolio import Portfolio
 from pipelines.gateways.file_drop import FileDrop
 from pipelines.gateways.gateway import Gateway
+from pipelines.gateways.messages import check_writable
 from pipelines.operations_settings import TOKEN_VARIABLE, OperationsSettings
 from pipelines.runs.trading import trades_on_paper, trading_settings
 
@@ -18,6 +19,7 @@ def outside_gateway(portfolio: Portfolio, operations: OperationsSettings, direct
     """None on paper. `directory` is that of the portfolio's file."""
     if trades_on_paper(portfolio):
         return None
+    check_writable(portfolio)
     name = trading_settings(portfolio).gateway
     if name == "file" and operations.drop_directory:
         return FileDrop(directory / operations.drop_directory, operations.await_receipt)

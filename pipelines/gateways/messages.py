@@ -19,6 +19,13 @@ _FORMATS = {
     "BidSubmitted": ("json", "pipelines.gateways.nem_json:write_submission"),
     "FlexOffered": ("xml", f"{__name__}:_write_uftp"),
 }
+# By market: a function that refuses a portfolio whose submissions could not be written.
+_CHECKS = {"nem": "pipelines.gateways.nem_json:check_portfolio"}
+
+
+def check_writable(portfolio: Portfolio) -> None:
+    if portfolio.market in _CHECKS:
+        resolve_name(_CHECKS[portfolio.market])(portfolio)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,97 @@
+"""A generated market that publishes in real time, for `demo --live` to trade in."""
+
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from domain.intervals import EPOCH
+from ops.examples import nem
+from pipelines.recording import utc_now
+
+_MARKET_TIME = ZoneInfo("Etc/GMT-10")
+# Each of the example's tables, the column that times its rows, and how long after that they are published.
+_PUBLICATION = {
+    "generated-dispatch.csv": ("SETTLEMENTDATE", timedelta(minutes=-5)),
+    "generated-predispatch.csv": ("LASTCHANGED", timedelta()),
+    "generated-profiles.csv": ("interval_start", timedelta(minutes=30)),
+}
+
+
+@dataclass
+class GeneratedFeeds:
+    """Holds back the example's tables, and puts each row into `folder` when its time comes."""
+
+    folder: Path
+    tables: dict[str, tuple[pd.DataFrame, "pd.Series[pd.Timestamp]"]]
+    published_to: datetime = EPOCH
+
+    def publish(self, now: datetime) -> None:
+        for name, (table, times) in self.tables.items():
+            due = table[(times > self.published_to) & (times <= now)]
+            if len(due):
+                # Hidden until it is whole.
+                due.to_csv(self.folder / f".{name}", index=False)
+                (self.folder / f".{name}").replace(self.folder / f"{now:%Y%m%d%H%M%S}-{name}")
+        self.published_to = now
+
+
+def write_live_example(directory: Path, now: datetime, **sizes: int) -> tuple[Path, GeneratedFeeds]:
+    """The NEM example around today, with only the past published. Its data last until the end of tomorrow."""
+    today = datetime.combine(now.astimezone(_MARKET_TIME).date(), datetime.min.time())
+    portfolio = nem.write(directory, day=today, **sizes).portfolio
+    feeds = GeneratedFeeds(
+        directory / "feeds", {name: _take_table(directory / name) for name in _PUBLICATION}
+    )
+    feeds.folder.mkdir()
+    feeds.publish(now)
+    own = {"name": 'name = "live-demo"', "data": 'data = ["feeds"]'}
+    lines = [
+        own.get(line.partition(" = ")[0], line) for line in portfolio.read_text(encoding="utf-8").splitlines()
+    ]
+    portfolio.write_text("\n".join([*lines, ""]), encoding="utf-8")
+    return portfolio, feeds
+
+
+@contextmanager
+def generated_market(stopping: threading.Event) -> Iterator[Path]:
+    """The portfolio's file. Its feeds publish until `stopping` is set."""
+    with tempfile.TemporaryDirectory(prefix="flexledger-demo-") as directory:
+        portfolio, feeds = write_live_example(Path(directory), utc_now())
+
+        def keep_publishing() -> None:
+            while not stopping.wait(1):
+                feeds.publish(utc_now())
+
+        publisher = threading.Thread(target=keep_publishing)
+        publisher.start()
+        try:
+            yield portfolio
+        finally:
+            stopping.set()
+            publisher.join()
+
+
+def free_address(preferred_port: int = 0) -> tuple[str, int]:
+    try:
+        with socket.create_server(("127.0.0.1", preferred_port)) as listener:
+            return listener.getsockname()
+    except OSError:
+        if not preferred_port:
+            raise
+        return free_address()
+
+
+def _take_table(path: Path) -> tuple[pd.DataFrame, "pd.Series[pd.Timestamp]"]:
+    column, delay = _PUBLICATION[path.name]
+    table = pd.read_csv(path, dtype=str)
+    path.unlink()
+    times = pd.to_datetime(table[column])
+    return table, (times if times.dt.tz else times.dt.tz_localize(_MARKET_TIME)) + delay

@@ -1,0 +1,100 @@
+"""What runs in each process that `up` starts. Each ends by itself if `up` does."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from pathlib import Path
+
+_PARTING_SECONDS = 15
+
+
+def attendant(*portfolios: str) -> None:
+    from ops.cli.console import printable
+    from persistence.database import open_database
+    from persistence.ledger import Ledger
+    from pipelines.unattended.attendant import attend, rehearse
+    from pipelines.unattended.desk import Desk
+
+    class Plain(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return printable(super().format(record))
+
+    console = logging.StreamHandler(sys.stderr)
+    console.setFormatter(Plain("%(asctime)s %(levelname)-7s %(message)s", "%H:%M:%S"))
+    logging.getLogger("pipelines").addHandler(console)
+    logging.getLogger("pipelines").setLevel(logging.INFO)
+    never = threading.Event()
+    engines = {Path(name): open_database() for name in portfolios}
+    for path, engine in engines.items():
+        attend(engine, path, never)
+    for path, engine in engines.items():
+        rehearse(Desk(Ledger.open(engine), path))
+    never.wait()
+
+
+def code_server(socket: str) -> None:
+    """It starts before Dagster's other processes, so it alone creates the tables."""
+    import dagster as dg
+
+    from pipelines.orchestration.instance import LOCATION
+
+    unfinished = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
+    with dg.DagsterInstance.get() as instance:
+        # Their processes ended with the last code server, and they would hold up the runs that go one at a time.
+        for run in instance.get_runs(dg.RunsFilter(statuses=unfinished)):
+            instance.report_run_failed(run, "Its process was stopped.")
+    module = "pipelines.orchestration.definitions"
+    options = [
+        "--socket",
+        socket,
+        "--location-name",
+        LOCATION,
+        "--empty-working-directory",
+        "--log-level",
+        "warning",
+    ]
+    _run_script("dagster", "api", "grpc", "-m", module, *options)
+
+
+def daemon(workspace: str) -> None:
+    _run_script("dagster-daemon", "run", "-w", workspace, "--log-level", "warning")
+
+
+def web_ui(workspace: str, host: str, port: str) -> None:
+    _run_script(
+        "dagster-webserver", "-w", workspace, "-h", host, "-p", port, "--dagster-log-level", "warning"
+    )
+
+
+def api(host: str, port: str) -> None:
+    from ops.api.server import serve
+
+    serve(host, int(port))
+
+
+SERVICES: dict[str, Callable[..., None]] = {
+    service.__name__: service for service in (attendant, code_server, daemon, web_ui, api)
+}
+
+
+def _run_script(name: str, *arguments: str) -> None:
+    sys.argv = [name, *arguments]
+    entry_points(group="console_scripts")[name].load()()
+
+
+def _end_with_parent(lifeline: int) -> None:
+    """Reading returns only when the parent's end of the pipe closes."""
+    os.read(lifeline, 1)
+    os.killpg(0, signal.SIGTERM)
+    time.sleep(_PARTING_SECONDS)
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_parent, args=[os.dup(0)], daemon=True).start()
+    SERVICES[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,161 @@
+"""Starting the database, Dagster, the attendant and the API together, keeping them up, and stopping them."""
+
+import fcntl
+import os
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlalchemy import Engine
+
+from domain.errors import Failure, InputError
+from ops.stack.process import Service
+from persistence.database import open_database
+from persistence.embedded import EmbeddedServer, home_directory
+from persistence.ledger import Ledger
+from pipelines.orchestration.instance import dagster_name, prepare_instance
+from pipelines.portfolio_file import load_portfolio
+from pipelines.unattended.desk import Desk
+from pipelines.unattended.intake import take_in_files
+
+LOOPBACK = "127.0.0.1"
+_STARTING_SECONDS, _STOPPING_SECONDS, _RESTART_PAUSE_SECONDS = 300, 15, 10
+
+
+@dataclass(frozen=True)
+class Addresses:
+    api: tuple[str, int] = (LOOPBACK, 8000)
+    web_ui: tuple[str, int] = (LOOPBACK, 3000)
+
+
+@dataclass
+class Stack:
+    services: list[Service]
+    embedded: EmbeddedServer | None
+    stopping: threading.Event
+    say: Callable[[str], None]
+
+    def start(self) -> None:
+        """The attendant goes first, so that gates are watched while Dagster loads."""
+        for service in self.services:
+            service.start()
+            if service.name == "code_server":
+                self._await(service)
+        for service in self.services:
+            self._await(service)
+
+    def supervise(self) -> None:
+        """Start again whatever ends, until told to stop."""
+        while not self.stopping.wait(1):
+            if self.embedded and not self.embedded.is_running():
+                self.say("The database had stopped, and is started again.")
+                self.embedded.start()
+            for service in self.services:
+                if (
+                    not service.is_alive()
+                    and time.monotonic() - service.started_at_s > _RESTART_PAUSE_SECONDS
+                ):
+                    self.say(f"The {service.name} process had ended, and is started again.")
+                    service.finish(0)
+                    service.start()
+
+    def stop(self) -> None:
+        for service in self.services:
+            service.ask_to_stop()
+        ends_at_s = time.monotonic() + _STOPPING_SECONDS
+        for service in self.services:
+            service.finish(ends_at_s - time.monotonic())
+
+    def _await(self, service: Service) -> None:
+        while not service.is_ready() and not self.stopping.wait(0.2):
+            if not service.is_alive() or time.monotonic() - service.started_at_s > _STARTING_SECONDS:
+                raise Failure(f"the {service.name} process did not start; see {service.log}")
+
+
+@contextmanager
+def running_stack(
+    paths: Sequence[Path], addresses: Addresses, stopping: threading.Event, say: Callable[[str], None]
+) -> Iterator[Stack]:
+    """Everything is ready on entry and stopped on leaving, the database too if it was started here."""
+    paths = [path.absolute() for path in paths]
+    _require_distinct_names(paths)
+    with ExitStack() as cleanup:
+        cleanup.enter_context(_only_one())
+        _require_free(addresses)
+        embedded = None if os.environ.get("FLEXLEDGER_DATABASE_URL") else EmbeddedServer()
+        if embedded and not embedded.is_running():
+            cleanup.callback(embedded.stop)
+        engine = open_database()
+        cleanup.callback(engine.dispose)
+        for path in paths:
+            desk = Desk(Ledger.open(engine), path)
+            desk.accept(restarting=True)
+            for problem in take_in_files(desk, everything=True, settling_seconds=0).problems:
+                say(f"warning: {problem}")
+        # A socket's path must be short, which one under FLEXLEDGER_HOME may not be.
+        scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="flexledger-")))
+        stack = Stack(_services(engine, paths, addresses, scratch / "code"), embedded, stopping, say)
+        cleanup.callback(stack.stop)
+        stack.start()
+        yield stack
+
+
+def _services(engine: Engine, paths: list[Path], addresses: Addresses, code_socket: Path) -> list[Service]:
+    home = home_directory()
+    (home / "logs").mkdir(exist_ok=True)
+    environment = prepare_instance(engine, home / "dagster", code_socket, paths) | {
+        "FLEXLEDGER_HOME": str(home),
+        "FLEXLEDGER_DATABASE_URL": engine.url.render_as_string(hide_password=False),
+    }
+    workspace = str(home / "dagster" / "workspace.yaml")
+
+    def service(name: str, *arguments: object, address: tuple[str, int] | Path | None = None) -> Service:
+        log = None if name == "attendant" else home / "logs" / f"{name}.log"
+        return Service(name, list(map(str, arguments)), environment, log, address)
+
+    return [
+        service("attendant", *paths),
+        service("api", *addresses.api, address=addresses.api),
+        service("code_server", code_socket, address=code_socket),
+        service("daemon", workspace),
+        service("web_ui", workspace, *addresses.web_ui, address=addresses.web_ui),
+    ]
+
+
+def _require_distinct_names(paths: Sequence[Path]) -> None:
+    first_with: dict[str, Path] = {}
+    for path in paths:
+        name = dagster_name(load_portfolio(path).portfolio.name)
+        if name in first_with:
+            raise InputError(f"{first_with[name]} and {path} need names that differ in a letter or a digit")
+        first_with[name] = path
+
+
+def _require_free(addresses: Addresses) -> None:
+    with ExitStack() as held:
+        for host, port in (addresses.api, addresses.web_ui):
+            try:
+                family = socket.AF_INET6 if ":" in host else socket.AF_INET
+                held.enter_context(socket.create_server((host, port), family=family))
+            except OSError as error:
+                cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
+                raise InputError(f"cannot listen on {host}:{port}: {cause}") from error
+
+
+@contextmanager
+def _only_one() -> Iterator[None]:
+    home = home_directory()
+    home.mkdir(parents=True, exist_ok=True)
+    with (home / "up.lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"`flexledger up` is already running in {home}; give one `up` all the portfolios"
+            ) from None
+        yield

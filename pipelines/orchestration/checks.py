@@ -1,0 +1,106 @@
+"""Asset checks, and the upkeep of the ledger. A failed check fails its job, and so reaches the webhook."""
+
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from typing import Any
+
+import dagster as dg
+
+from persistence.checkpoints import checkpoint_ledgers
+from persistence.verification import verify_ledger
+from pipelines.gates.slots import commands
+from pipelines.orchestration.instance import SERIAL_TAG
+from pipelines.orchestration.lineage import last_keys
+from pipelines.orchestration.scheduled import Scheduled, live_ledger
+from pipelines.recording import utc_now
+from pipelines.unattended import health
+
+LEDGER_KEY = dg.AssetKey("ledger")
+_RUNNING = dg.DefaultScheduleStatus.RUNNING
+_RUNS_KEPT_FOR = timedelta(days=30)
+_MOST_SHOWN = 20
+
+
+def check_definitions(scheduled: Scheduled) -> dg.Definitions:
+    kinds = scheduled.active(commands(scheduled.portfolio))
+    bidding = next((kind for kind in kinds if kind.gate), kinds[0])
+    settled = last_keys(scheduled, revisable=True) or last_keys(scheduled, revisable=False)
+    checks = [
+        _check("fresh_inputs", scheduled.feeds_key, lambda: health.stale_inputs(scheduled.desk())),
+        _check(
+            "secure_bids",
+            scheduled.step_key(bidding, bidding.steps[-1]),
+            lambda: health.insecure_bids(scheduled.desk()),
+        ),
+        _check("balanced_books", settled[0], lambda: health.unbalanced_books(scheduled.desk())),
+    ]
+    job = dg.define_asset_job(
+        scheduled.name("checks"), dg.AssetSelection.checks(*checks), run_tags=scheduled.tags("checks")
+    )
+    # A minute after the quarter-hour, when no gate is near.
+    return dg.Definitions(asset_checks=checks, jobs=[job], schedules=[_every("1,16,31,46 * * * *", job)])
+
+
+def ledger_definitions(portfolios: Sequence[Scheduled]) -> dg.Definitions:
+    @dg.asset(
+        key=LEDGER_KEY,
+        deps=[key for scheduled in portfolios for key in last_keys(scheduled, revisable=True)],
+        group_name="flexledger",
+    )
+    def ledger() -> dg.MaterializeResult:
+        """A signed checkpoint of every ledger that has grown."""
+        signed = {made.ledger: made.position for made in checkpoint_ledgers(live_ledger().engine)}
+        return dg.MaterializeResult(metadata={"signed up to": dg.MetadataValue.json(signed)})
+
+    intact = _check("intact_ledger", LEDGER_KEY, lambda: verify_ledger(live_ledger()).problems)
+    signing = dg.define_asset_job(
+        "sign_checkpoints",
+        dg.AssetSelection.assets(ledger).without_checks(),
+        run_tags={SERIAL_TAG: "signing"},
+    )
+    verifying = dg.define_asset_job(
+        "verify_ledger", dg.AssetSelection.checks(intact), run_tags={SERIAL_TAG: "verify"}
+    )
+    return dg.Definitions(
+        assets=[ledger],
+        asset_checks=[intact],
+        jobs=[signing, verifying, forget_old_runs],
+        schedules=[
+            _every("6 * * * *", signing),
+            _every("11 2 * * *", verifying),
+            _every("41 2 * * *", forget_old_runs),
+        ],
+    )
+
+
+@dg.op
+def delete_old_runs(context: dg.OpExecutionContext) -> None:
+    """Dagster's own records only; the ledger keeps everything. Days stay, as they show which partitions are done."""
+    old = context.instance.get_runs(dg.RunsFilter(created_before=utc_now() - _RUNS_KEPT_FOR))
+    for run in old:
+        if run.is_finished and "dagster/partition" not in run.tags:
+            context.instance.delete_run(run.run_id)
+
+
+@dg.job
+def forget_old_runs() -> None:
+    delete_old_runs()
+
+
+def _check(name: str, key: dg.AssetKey, problems_now: Callable[[], list[str]]) -> dg.AssetChecksDefinition:
+    @dg.asset_check(asset=key, name=name, blocking=True)
+    def check() -> dg.AssetCheckResult:
+        problems = problems_now()
+        return dg.AssetCheckResult(
+            passed=not problems,
+            description="; ".join(problems[:_MOST_SHOWN]),
+            metadata={"problems": len(problems)},
+        )
+
+    return check
+
+
+def _every(cron: str, job: Any) -> dg.ScheduleDefinition:
+    return dg.ScheduleDefinition(
+        job=job, cron_schedule=cron, execution_timezone="UTC", default_status=_RUNNING
+    )

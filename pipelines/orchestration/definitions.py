@@ -1,0 +1,55 @@
+"""Dagster's entry point. It serves the portfolio files that FLEXLEDGER_PORTFOLIOS lists."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import dagster as dg
+
+from pipelines.gates.slots import commands
+from pipelines.orchestration.checks import check_definitions, ledger_definitions
+from pipelines.orchestration.instance import PORTFOLIOS_VARIABLE
+from pipelines.orchestration.lineage import step_specs
+from pipelines.orchestration.runs import run_definitions
+from pipelines.orchestration.scheduled import Scheduled
+from pipelines.orchestration.sensors import (
+    failure_hook,
+    feeds_definitions,
+    follow_ups_sensor,
+    revisions_sensor,
+)
+from pipelines.runs.deciding import strategy_of
+
+
+def build_definitions(paths: Sequence[Path]) -> dg.Definitions:
+    portfolios = [Scheduled.load(path) for path in paths]
+    return dg.Definitions.merge(
+        *map(_portfolio_definitions, portfolios),
+        ledger_definitions(portfolios),
+        dg.Definitions(sensors=[failure_hook(portfolios)], executor=dg.in_process_executor),
+    )
+
+
+def _portfolio_definitions(scheduled: Scheduled) -> dg.Definitions:
+    runs = [
+        (kind, run_definitions(scheduled, kind)) for kind in scheduled.active(commands(scheduled.portfolio))
+    ]
+    revising = [job for kind, made in runs if kind.revisable for job in made.jobs or ()]
+    followers = [kind for kind in scheduled.active(strategy_of(scheduled.portfolio).kinds) if kind.follows]
+    return dg.Definitions.merge(
+        feeds_definitions(scheduled),
+        *(made for _, made in runs),
+        check_definitions(scheduled),
+        dg.Definitions(
+            assets=[spec for kind in followers for spec in step_specs(scheduled, kind)],
+            sensors=[
+                follow_ups_sensor(scheduled),
+                *([revisions_sensor(scheduled, revising)] if revising else []),
+            ],
+        ),
+    )
+
+
+@dg.definitions
+def definitions() -> dg.Definitions:
+    return build_definitions([Path(name) for name in os.environ[PORTFOLIOS_VARIABLE].splitlines()])

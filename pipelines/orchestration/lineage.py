@@ -1,0 +1,75 @@
+"""Each step of a run is an asset, so the graph follows from the strategy and cannot drift from it."""
+
+from collections import Counter
+from typing import Any
+
+import dagster as dg
+
+from domain.run_events import RunCompleted
+from persistence.appending import Receipt
+from persistence.ledger import Ledger
+from pipelines.orchestration.scheduled import Scheduled
+from pipelines.runs.deciding import strategy_of
+from pipelines.runs.model import RunKind
+
+_MOST_DESCRIBED = 12
+
+
+def step_specs(scheduled: Scheduled, kind: RunKind) -> list[dg.AssetSpec]:
+    """Forecasts come from the feeds, side by side. Any other step builds on what went before it."""
+    specs, before = [], _upstream(scheduled, kind)
+    for step in kind.steps:
+        key, is_forecast = scheduled.step_key(kind, step), step.name.startswith("forecast")
+        reads_feeds = is_forecast or step.hindsight is True or not before
+        specs.append(
+            dg.AssetSpec(
+                key,
+                deps=[*([scheduled.feeds_key] if reads_feeds else []), *([] if is_forecast else before)],
+                group_name=scheduled.group,
+                description=f"The events of step {step.name} in the {kind.name} run.",
+                partitions_def=scheduled.partitions(kind),
+                skippable=True,
+            )
+        )
+        before = [*before, key] if is_forecast else [key]
+    return specs
+
+
+def last_keys(scheduled: Scheduled, *, revisable: bool) -> list[dg.AssetKey]:
+    """The last steps of the kinds that nothing follows."""
+    kinds = scheduled.active(strategy_of(scheduled.portfolio).kinds)
+    followed = {kind.follows for kind in kinds}
+    ends = [kind for kind in kinds if kind.name not in followed and kind.revisable == revisable]
+    return [scheduled.step_key(kind, kind.steps[-1]) for kind in ends]
+
+
+def _upstream(scheduled: Scheduled, kind: RunKind) -> list[dg.AssetKey]:
+    if kind.follows:
+        parent = strategy_of(scheduled.portfolio).kind(kind.follows)
+        return [scheduled.step_key(parent, parent.steps[-1])]
+    return last_keys(scheduled, revisable=False) if kind.revisable else []
+
+
+def step_metadata(
+    scheduled: Scheduled, kind: RunKind, ledger: Ledger, receipt: Receipt
+) -> dict[dg.AssetKey, dict[str, Any]]:
+    """For each of the kind's own steps that a recorded run took: what it decided, and what the run read."""
+    facts = ledger.load(receipt.positions)
+    completed: RunCompleted = facts[-1].event
+    read = Counter(
+        f"{event_type} {topic}".strip()
+        for event_type, topic in ledger.query(
+            "SELECT type, topic FROM events WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b)",
+            positions=completed.input_positions(),
+        )
+    )
+    of_run = {"run": receipt.run, "events read": dg.MetadataValue.json(dict(read))}
+    if completed.fallback_reason:
+        of_run["fallback"] = completed.fallback_reason
+    taken = {step.name for step in (kind.fallback if completed.fallback_reason else kind.steps)}
+    metadata = {}
+    for step in (step for step in kind.steps if step.name in taken):
+        own = [(p, fact) for p, fact in zip(receipt.positions, facts, strict=True) if fact.step == step.name]
+        lines = [f"{p} {fact.party}: {fact.event.describe()}" for p, fact in own[:_MOST_DESCRIBED]]
+        metadata[scheduled.step_key(kind, step)] = of_run | {"events": len(own), "decided": "\n".join(lines)}
+    return metadata

@@ -1,0 +1,120 @@
+"""A job and a schedule for each kind of run."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, timedelta
+
+import dagster as dg
+from pydantic import Field
+
+from domain.errors import Failure, InputError, NotReady
+from domain.intervals import Interval
+from pipelines.gates.slots import next_slot, slots_opening
+from pipelines.live import LiveRunner, RunResult
+from pipelines.orchestration.lineage import step_metadata, step_specs
+from pipelines.orchestration.scheduled import Scheduled
+from pipelines.recording import utc_now
+from pipelines.runs.model import RunKind
+
+
+class RunOrder(dg.Config):
+    at: list[str] = Field(
+        default=[], description="Starts of intervals. By default the partition's, or the next."
+    )
+    unattended: bool = Field(default=False, description="Refuse a past gate, even on paper.")
+
+
+def run_definitions(scheduled: Scheduled, kind: RunKind) -> dg.Definitions:
+    name = scheduled.name(kind.name)
+
+    @dg.multi_asset(name=f"{name}__run", specs=step_specs(scheduled, kind))
+    def steps(context: dg.AssetExecutionContext, config: RunOrder) -> Iterator[dg.MaterializeResult]:
+        yield from _make_runs(context, config, scheduled, kind)
+
+    job = dg.define_asset_job(
+        name,
+        dg.AssetSelection.assets(steps).without_checks(),
+        description=f"The {kind.name} run.",
+        run_tags=scheduled.tags(serial=kind.name if kind.revisable else ""),
+    )
+
+    @dg.schedule(
+        name=f"{name}__schedule",
+        job=job,
+        cron_schedule=cron_of(scheduled, kind),
+        execution_timezone=scheduled.portfolio.timezone_name,
+        default_status=dg.DefaultScheduleStatus.RUNNING,
+    )
+    def on_time(context: dg.ScheduleEvaluationContext) -> list[dg.RunRequest] | dg.SkipReason:
+        tick = Interval.of(context.scheduled_execution_time, 1)
+        slots = slots_opening(scheduled.portfolio, kind, tick, scheduled.operations.lead)
+        requests = [request(scheduled, kind, [slot.interval]) for slot in slots if slot.closes > utc_now()]
+        return requests or dg.SkipReason("No gate is open for this tick.")
+
+    return dg.Definitions(assets=[steps], jobs=[job], schedules=[on_time])
+
+
+def request(scheduled: Scheduled, kind: RunKind, intervals: list[Interval]) -> dg.RunRequest:
+    starts = [scheduled.portfolio.local(interval.start).isoformat() for interval in intervals]
+    return dg.RunRequest(
+        job_name=scheduled.name(kind.name),
+        run_config=dg.RunConfig({f"{scheduled.name(kind.name)}__run": RunOrder(at=starts, unattended=True)}),
+        partition_key=scheduled.day_key(intervals[0]) if scheduled.is_daily(kind) else None,
+        tags={"flexledger/interval": starts[0]},
+    )
+
+
+def cron_of(scheduled: Scheduled, kind: RunKind) -> str:
+    """Covers each opening in a winter and a summer day. A tick at which nothing opens is skipped."""
+    portfolio = scheduled.portfolio
+    days = [Interval.local_day(date(utc_now().year, month, 15), portfolio.timezone) for month in (1, 7)]
+    slots = [slot for day in days for slot in slots_opening(portfolio, kind, day, scheduled.operations.lead)]
+    openings = [portfolio.local(slot.opens) for slot in slots]
+    minutes, hours = (
+        sorted({moment.minute for moment in openings}),
+        sorted({moment.hour for moment in openings}),
+    )
+    # A list of hours would skip the one that is repeated when the clocks go back.
+    return f"{','.join(map(str, minutes))} {'*' if len(hours) > 1 else hours[0]} * * *"
+
+
+def _make_runs(
+    context: dg.AssetExecutionContext, order: RunOrder, scheduled: Scheduled, kind: RunKind
+) -> Iterator[dg.MaterializeResult]:
+    runner, last, problems = scheduled.desk().runner(), None, []
+    for start in _starts(context, order, runner, kind):
+        try:
+            job = runner.job(kind.name, start)
+            last = runner.submit(job) if order.unattended else runner.run(job)
+            problems += _report(context, last)
+        except NotReady as missing:
+            context.log.info(f"Waiting: {missing}. The revisions sensor runs it when that arrives.")
+        except (InputError, Failure) as error:
+            problems.append(str(error))
+    if last and (receipt := runner.ledger.receipt(last.run)):
+        for key, metadata in step_metadata(scheduled, kind, runner.ledger, receipt).items():
+            yield dg.MaterializeResult(asset_key=key, metadata=metadata)
+    if problems:
+        raise dg.Failure("; ".join(problems), allow_retries=False)
+
+
+def _starts(
+    context: dg.AssetExecutionContext, order: RunOrder, runner: LiveRunner, kind: RunKind
+) -> list[datetime]:
+    texts = order.at or ([context.partition_key] if context.has_partition_key else [])
+    if not texts:
+        slot = next_slot(runner.portfolio, kind, runner.now(), timedelta())
+        return [slot.interval.start] if slot else []
+    moments = map(datetime.fromisoformat, texts)
+    return [
+        moment if moment.tzinfo else moment.replace(tzinfo=runner.portfolio.timezone) for moment in moments
+    ]
+
+
+def _report(context: dg.AssetExecutionContext, result: RunResult) -> list[str]:
+    context.log.info(f"Run {result.run} {'is recorded' if result.is_new else 'was already recorded'}.")
+    lines = [
+        f"{each['reference']} is {each['status']}. {each['detail']}".strip() for each in result.submissions()
+    ]
+    for line in lines:
+        context.log.info(line)
+    return [] if result.all_acknowledged else lines

@@ -1,0 +1,86 @@
+"""A portfolio as Dagster knows it: its names, its partitions, and the way to its ledger."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Self
+
+import dagster as dg
+from sqlalchemy import URL, Engine
+
+from domain.intervals import Interval
+from domain.portfolio import Portfolio
+from persistence.database import database_url, open_database
+from persistence.ledger import Ledger
+from pipelines.operations_settings import OperationsSettings
+from pipelines.orchestration.instance import SERIAL_TAG, dagster_name
+from pipelines.recording import utc_now
+from pipelines.runs.model import RunKind, Step
+from pipelines.unattended.desk import Desk, accepted_file, operations_of
+
+PORTFOLIO_TAG = "flexledger/portfolio"
+
+
+@cache
+def _engine(url: URL) -> Engine:
+    return open_database(url)
+
+
+def live_ledger() -> Ledger:
+    return Ledger.open(_engine(database_url()))
+
+
+@dataclass(frozen=True)
+class Scheduled:
+    """A portfolio as it was when the definitions were loaded."""
+
+    path: Path
+    portfolio: Portfolio
+    operations: OperationsSettings
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        file = accepted_file(path)
+        return cls(path, file.portfolio, operations_of(file))
+
+    @cached_property
+    def group(self) -> str:
+        return dagster_name(self.portfolio.name)
+
+    @property
+    def feeds_key(self) -> dg.AssetKey:
+        return dg.AssetKey([self.group, "feeds"])
+
+    def step_key(self, kind: RunKind, step: Step) -> dg.AssetKey:
+        return dg.AssetKey([self.group, dagster_name(kind.name), dagster_name(step.name)])
+
+    def name(self, *parts: str) -> str:
+        return "__".join([self.group, *map(dagster_name, parts)])
+
+    def tags(self, serial: str = "") -> dict[str, str]:
+        return {PORTFOLIO_TAG: self.group} | ({SERIAL_TAG: self.name(serial)} if serial else {})
+
+    def desk(self) -> Desk:
+        return Desk(live_ledger(), self.path)
+
+    def is_daily(self, kind: RunKind) -> bool:
+        period = Interval.of(utc_now(), 48 * 60)
+        return kind.intervals(self.portfolio, period) == period.local_days(self.portfolio.timezone)
+
+    def day_key(self, interval: Interval) -> str:
+        return self.portfolio.local(interval.start).date().isoformat()
+
+    def partitions(self, kind: RunKind) -> dg.DailyPartitionsDefinition | None:
+        """A day is settled after it ends, and bid before it starts."""
+        if not self.is_daily(kind):
+            return None
+        return dg.DailyPartitionsDefinition(
+            start_date=self.operations.first_day.isoformat(),
+            timezone=self.portfolio.timezone_name,
+            end_offset=0 if kind.revisable else 2,
+        )
+
+    def active(self, kinds: Sequence[RunKind]) -> list[RunKind]:
+        """Without those that this portfolio is not set up for."""
+        return [kind for kind in kinds if kind.intervals(self.portfolio, Interval.of(utc_now(), 48 * 60))]

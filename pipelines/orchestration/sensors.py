@@ -1,0 +1,126 @@
+"""New files, revisions, follow-up runs and failures."""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from hashlib import sha256
+from typing import Any
+
+import dagster as dg
+
+from domain.intervals import Interval
+from domain.run_events import RunCompleted
+from pipelines.gates.slots import commands
+from pipelines.orchestration.lineage import step_metadata
+from pipelines.orchestration.runs import request
+from pipelines.orchestration.scheduled import PORTFOLIO_TAG, Scheduled, live_ledger
+from pipelines.recording import utc_now
+from pipelines.runs.deciding import strategy_of
+from pipelines.unattended.alerts import post_alert
+from pipelines.unattended.desk import accepted_file, operations_of
+from pipelines.unattended.intake import changed_files, take_in_files
+from pipelines.unattended.revisions import revised_intervals
+
+_RUNNING = dg.DefaultSensorStatus.RUNNING
+_RETRY_SECONDS = 600
+_MOST_FOLLOW_UPS_SHOWN = 24
+
+
+def feeds_definitions(scheduled: Scheduled) -> dg.Definitions:
+    @dg.asset(key=scheduled.feeds_key, group_name=scheduled.group)
+    def feeds() -> dg.MaterializeResult:
+        """The portfolio's settings, homes and data files, as events."""
+        intake = take_in_files(scheduled.desk())
+        if intake.problems:
+            raise dg.Failure("; ".join(intake.problems))
+        return dg.MaterializeResult(metadata={"files": intake.files, "events": intake.events})
+
+    job = dg.define_asset_job(
+        scheduled.name("ingest"),
+        dg.AssetSelection.assets(feeds).without_checks(),
+        run_tags=scheduled.tags("ingest"),
+    )
+
+    @dg.sensor(name=scheduled.name("new-files"), job=job, minimum_interval_seconds=5, default_status=_RUNNING)
+    def new_files() -> dg.RunRequest | dg.SkipReason:
+        changed = changed_files(scheduled.path)
+        # If their run dies, the same files are asked for again in a while.
+        run_key = sha256(json.dumps([changed, time.time() // _RETRY_SECONDS]).encode()).hexdigest()
+        return dg.RunRequest(run_key) if changed else dg.SkipReason("No file is new or changed.")
+
+    return dg.Definitions(assets=[feeds], jobs=[job], sensors=[new_files])
+
+
+def revisions_sensor(scheduled: Scheduled, jobs: Sequence[Any]) -> dg.SensorDefinition:
+    kinds = [kind for kind in scheduled.active(commands(scheduled.portfolio)) if kind.revisable]
+
+    @dg.sensor(
+        name=scheduled.name("revisions"), jobs=jobs, minimum_interval_seconds=60, default_status=_RUNNING
+    )
+    def revisions(context: dg.SensorEvaluationContext) -> dg.SensorResult:
+        ledger = live_ledger()
+        positions, requests = _unseen(context, ledger.head()[0]), []
+        for kind in kinds:
+            intervals = revised_intervals(ledger, scheduled.portfolio, kind, positions, utc_now())
+            batches = [[day] for day in intervals] if scheduled.is_daily(kind) else [intervals]
+            requests += [request(scheduled, kind, batch) for batch in batches if batch]
+        return dg.SensorResult(requests, cursor=str(positions.stop - 1))
+
+    return revisions
+
+
+def follow_ups_sensor(scheduled: Scheduled) -> dg.SensorDefinition:
+    """Follow-ups are made outside Dagster, within a second of their data. This shows them in the graph."""
+
+    @dg.sensor(name=scheduled.name("follow-ups"), minimum_interval_seconds=30, default_status=_RUNNING)
+    def follow_ups(context: dg.SensorEvaluationContext) -> dg.SensorResult:
+        positions = _unseen(context, live_ledger().head()[0])
+        return dg.SensorResult(
+            asset_events=list(_follow_ups(scheduled, positions)), cursor=str(positions.stop - 1)
+        )
+
+    return follow_ups
+
+
+def failure_hook(portfolios: Sequence[Scheduled]) -> dg.SensorDefinition:
+    """A sensor, because a hook inside the job cannot report that its own process was killed."""
+
+    @dg.run_failure_sensor(name="failure_hook", minimum_interval_seconds=15, default_status=_RUNNING)
+    def on_failure(context: dg.RunFailureSensorContext) -> None:
+        run = context.dagster_run
+        errors = [event.step_failure_data.error for event in context.get_step_failure_events()]
+        cause = (
+            "; ".join((e.cause or e).message.strip() for e in errors if e) or context.failure_event.message
+        )
+        # A job that belongs to no portfolio, such as the ledger's, concerns them all.
+        concerned = [each for each in portfolios if run.tags.get(PORTFOLIO_TAG, each.group) == each.group]
+        webhooks = {operations_of(accepted_file(each.path)).webhook_url: each for each in concerned}
+        for url, scheduled in webhooks.items():
+            post_alert(url, scheduled.portfolio.name, [f"Job {run.job_name} failed: {cause}"])
+
+    return on_failure
+
+
+def _unseen(context: dg.SensorEvaluationContext, head_position: int) -> range:
+    """The head may be behind the cursor, after the ledger was restored from a backup."""
+    return range(min(int(context.cursor or 0), head_position) + 1, head_position + 1)
+
+
+def _follow_ups(scheduled: Scheduled, positions: range) -> Iterator[dg.AssetMaterialization]:
+    ledger, portfolio = live_ledger(), scheduled.portfolio
+    kinds = {kind.name: kind for kind in scheduled.active(strategy_of(portfolio).kinds) if kind.follows}
+    rows = ledger.rows(
+        "position < %(stop)s AND portfolio = %(portfolio)s AND type = %(type)s AND topic = ANY(%(kinds)s)",
+        after=positions.start - 1,
+        stop=positions.stop,
+        portfolio=portfolio.name,
+        type=RunCompleted.__name__,
+        kinds=list(kinds),
+    )
+    for row in list(rows)[-_MOST_FOLLOW_UPS_SHOWN:]:
+        kind, receipt = kinds[row.envelope.topic], ledger.receipt(row.run)
+        assert receipt is not None
+        interval = Interval(row.envelope.interval_start, row.envelope.interval_end)
+        day = scheduled.day_key(interval) if scheduled.is_daily(kind) else None
+        for key, metadata in step_metadata(scheduled, kind, ledger, receipt).items():
+            yield dg.AssetMaterialization(key, metadata=metadata, partition=day)

@@ -1,0 +1,48 @@
+"""The last line of defence for a gate: bidding when the scheduled run has not."""
+
+from datetime import datetime, timedelta
+
+from domain.intervals import EPOCH, Interval
+from pipelines.gates.slots import Slot, slots_around
+from pipelines.live import LiveRunner, RunResult
+
+# Of the lead time: how long the scheduler has to start the run, and how much is kept for a fallback.
+_GRACE_SHARE = _LAST_CALL_SHARE = 0.25
+_PLANNED_FOR = timedelta(minutes=10)
+
+
+class GateWatch:
+    """For one kind of run. It steps in at most twice for a gate: with the full run, and with the fallback."""
+
+    def __init__(self, kind_name: str) -> None:
+        self._kind_name = kind_name
+        self._slots: list[Slot] = []
+        self._planned_until = EPOCH
+        self._tried: set[tuple[Interval, bool]] = set()
+
+    def check(self, runner: LiveRunner) -> RunResult | None:
+        now, lead = runner.now(), runner.operations.lead
+        for slot in self._upcoming(runner, now):
+            job = slot.job(runner.portfolio, now)
+            if not slot.opens + lead * _GRACE_SHARE <= now < slot.closes or runner.receipt(job):
+                continue
+            is_last_call = bool(slot.kind.fallback) and now >= slot.closes - lead * _LAST_CALL_SHARE
+            if (slot.interval, is_last_call) in self._tried or (not is_last_call and runner.is_in_hand(job)):
+                continue
+            self._tried.add((slot.interval, is_last_call))
+            reason = f"no run had finished {(slot.closes - now).total_seconds():.0f} s before the gate"
+            return runner.submit(job, fallback_reason=reason if is_last_call else "")
+        return None
+
+    def _upcoming(self, runner: LiveRunner, now: datetime) -> list[Slot]:
+        if now >= self._planned_until:
+            self._planned_until = now + _PLANNED_FOR
+            period = Interval(now, self._planned_until)
+            around = slots_around(
+                runner.portfolio, runner.kind(self._kind_name), period, runner.operations.lead
+            )
+            self._slots = [slot for slot in around if slot.opens < period.end and slot.closes > now]
+            self._tried = {
+                tried for tried in self._tried if tried[0] in {slot.interval for slot in self._slots}
+            }
+        return self._slots
