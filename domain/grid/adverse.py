@@ -2,7 +2,7 @@
 
 Everyone at the same extreme is not always the worst. A line carries most current when those behind it
 export while all others import and pull its voltage down; and behind a transformer, voltage can peak short of
-full export. So each limit that is close at an extreme gets its own ascent over the whole region.
+full export. So each limit gets its own ascent over the whole region.
 """
 
 import numpy as np

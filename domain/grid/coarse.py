@@ -1,10 +1,10 @@
-"""Curves kept to about 3% of their own range, for planning figures that are recorded every five minutes."""
+"""Curves kept to within 4% of their own range, for planning figures that are recorded every five minutes."""
 
 import numpy as np
 
 from domain.records import Bytes, Floats, Floats32, Ints, Record
 
-_LEVELS = 31
+_LEVELS = 15
 
 
 class CoarseCurves(Record):

@@ -16,6 +16,9 @@ from domain.grid.settings import FeederSettings
 from domain.grid.shaping import Shaping, shape
 from domain.records import Bytes, Floats, Ints
 
+# As fine as the prospects that the cuts are worked out from.
+_PERCENT_STEP = 4
+
 
 @dataclass(frozen=True)
 class Tenant:
@@ -83,4 +86,5 @@ def _later_cuts(job: FeederJob) -> Bytes | None:
                 total[bus] += curve.values
     by_step = totals.transpose(0, 2, 1)
     shares = carried_shares(job.feeder, job.settings, Prospect(by_step[0], by_step[1:3], by_step[3]))
-    return np.rint(100 * (1 - shares.transpose(0, 2, 1))).clip(0, 100).astype(np.uint8)
+    percent = 100 * (1 - shares.transpose(0, 2, 1)).clip(0, 1)
+    return (np.rint(percent / _PERCENT_STEP) * _PERCENT_STEP).astype(np.uint8)

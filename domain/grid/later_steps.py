@@ -12,7 +12,7 @@ from domain.grid.settings import FeederSettings
 from domain.grid.shaping import estimate_cut, ratio, secure_limits
 from domain.records import Floats
 
-# Of the mean depth of a bus. Shares are rounded to whole percent afterwards.
+# Of the mean depth of a bus. Shares are rounded far more coarsely afterwards.
 _TOLERANCE = 2e-3
 
 

@@ -19,10 +19,10 @@ _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 200, "bound_
 _WARM_OPTIONS = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-9,
-    "warm_start_bound_push": 1e-9,
-    "warm_start_bound_frac": 1e-9,
-    "warm_start_mult_bound_push": 1e-9,
-    "warm_start_slack_bound_push": 1e-9,
+    "warm_start_bound_push": 1e-13,
+    "warm_start_bound_frac": 1e-13,
+    "warm_start_mult_bound_push": 1e-13,
+    "warm_start_slack_bound_push": 1e-13,
 }
 # Reactive power is free, so this only picks the least of the amounts that do the job.
 _REACTIVE_WEIGHT = 1e-4

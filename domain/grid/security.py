@@ -15,8 +15,9 @@ from domain.records import Floats, Ints
 TOLERANCE = 2e-6
 # A limit that load alone breaks moves out to that level, and this much further so that solvers have room.
 _ELBOW_ROOM = 1e-6
-# How near a limit, at an extreme, to be searched further. Current grows only as fast as voltage falls.
-_NEAR = np.array([[0.02], [0.02], [0.3]])
+# Away from the extremes, current grows only as fast as voltage falls, so a line this far below its limit at
+# both needs no search. No voltage is spared one: behind a large reactance, its peak is far from either.
+_SPARE_LOADING = 0.5
 
 
 def widened(limits: Floats, idle_levels: Floats) -> Floats:
@@ -64,7 +65,8 @@ class Security:
             watched[OVERLOAD] |= side == EXPORT and (
                 extreme_levels[:, OVERLOAD] <= self.idle_levels[OVERLOAD]
             ).all(0)
-            watched &= extreme_levels[side] > self.limits - _NEAR
+            watched[OVERLOAD] &= extreme_levels[side, OVERLOAD] > self.limits[OVERLOAD] - _SPARE_LOADING
+            watched &= np.isfinite(self.limits)
             if watched.any():
                 worst[side] = worst_levels(
                     self.feeder, self.bus, self.idle_kw, reach_kw, reach_kw * kvar_per_kw, side, watched

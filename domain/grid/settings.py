@@ -26,7 +26,7 @@ class FeederSettings(Section):
 
     curtailment: Literal["l2", "l1"] = "l2"
     reactive_support: bool = False
-    limits: Literal["first-step", "whole-horizon"] = "whole-horizon"
+    limits: Literal["first-step", "whole-horizon"] = "first-step"
     solver_time_limit_s: float = Field(default=10.0, gt=0, le=300)
 
     @model_validator(mode="before")

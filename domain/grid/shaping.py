@@ -50,7 +50,7 @@ def shape(
     try:
         return shaper.optimal()
     except SolverFailed as failure:
-        return replace(shaper.conservative(), failure=failure)
+        return replace(shaper.scaled_back(shaper.raw), failure=failure)
 
 
 def estimate_cut(
@@ -118,10 +118,11 @@ class _Shaper:
             extremes = security.extreme_levels(depth_kw, kvar_per_kw)
             worst = security.worst_levels(depth_kw, kvar_per_kw, extremes)
             broken = worst > security.limits + TOLERANCE
+            shaping = replace(self.raw, depth_kw=depth_kw, kvar_per_kw=kvar_per_kw, binding=binding)
             if exact and not broken.any():
-                return replace(self.raw, depth_kw=depth_kw, kvar_per_kw=kvar_per_kw, binding=binding)
+                return shaping
             if np.isinf(worst).any():
-                raise SolverFailed("some clearing of the optimum collapses the voltage")
+                break
             # The worst clearing's level keeps nearly the same ratio to the extreme's.
             share = (worst - security.limits)[broken] / worst[broken]
             limits[broken] = np.minimum(limits, extremes)[broken] - _OVERSHOOT * share * extremes[broken]
@@ -129,7 +130,8 @@ class _Shaper:
             stale = broken.any(axis=(1, 2)) | (not exact)
             exact = exact or not broken.any() or round_ >= _MOST_ROUNDS // 2
             sides = [self._solve(side, limits[side], exact) if stale[side] else sides[side] for side in SIDES]
-        raise SolverFailed(f"{_MOST_ROUNDS} rounds of optimisation left a clearing that breaks a limit")
+        # Some limit is broken by clearings that have little to do with either extreme.
+        return self.scaled_back(shaping)
 
     def _solve(self, side: int, limits: Floats, exact: bool) -> tuple[Floats, Floats, Ints]:
         """One side's depth, reactive rule and binding limit for each row."""
@@ -175,25 +177,26 @@ class _Shaper:
         slope = ratio(share[self.security.bus] * most_kvar, DIRECTION[side] * depth_kw)
         return np.trunc(slope * 2**12) / 2**12
 
-    def conservative(self) -> Shaping:
+    def scaled_back(self, start: Shaping) -> Shaping:
         """Needs no solver: every bus keeps the same share of a side, the largest that power flows accept."""
-        security, raw = self.security, self.raw
-        by_bus_kw = [security.by_bus(depth_kw) for depth_kw in raw.depth_kw]
+        security = self.security
 
         def depths(shares: Floats) -> Floats:
-            cuts_kw = [(1 - share) * bus_kw for share, bus_kw in zip(shares, by_bus_kw, strict=True)]
-            return np.array(
-                [order.depth_after(cut) for order, cut in zip(self.merit_orders, cuts_kw, strict=True)]
-            )
+            cuts_kw = map(security.by_bus, self.raw.depth_kw - shares[:, None] * start.depth_kw)
+            kept_kw = [order.depth_after(cut) for order, cut in zip(self.merit_orders, cuts_kw, strict=True)]
+            return np.minimum(kept_kw, start.depth_kw)
 
         safe, unsafe = np.zeros(2), np.ones(2)
         for attempt in range(_BISECTIONS):
             for side in SIDES:
                 trial = safe.copy()
                 trial[side] = (safe[side] + unsafe[side]) / 2 if attempt else 1.0
-                holds = security.is_secure(depths(trial), raw.kvar_per_kw)
+                holds = security.is_secure(depths(trial), start.kvar_per_kw)
                 (safe if holds else unsafe)[side] = trial[side]
-        worst = security.worst_levels(raw.depth_kw, raw.kvar_per_kw, self.raw_levels)
-        excess = np.where(np.isfinite(security.limits), worst.clip(max=1e3) - security.limits, -np.inf)
-        binding = np.broadcast_to(excess.reshape(2, -1).argmax(axis=1)[:, None], raw.binding.shape)
-        return replace(raw, depth_kw=depths(safe), binding=binding)
+        region = start.depth_kw, start.kvar_per_kw
+        excess = (
+            security.worst_levels(*region, security.extreme_levels(*region)).clip(max=1e3) - security.limits
+        )
+        blamed = excess.reshape(2, -1).argmax(axis=1)
+        binding = np.where(safe[:, None] < 1, blamed[:, None], start.binding)
+        return replace(start, depth_kw=depths(safe), binding=binding)

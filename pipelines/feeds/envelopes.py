@@ -20,7 +20,7 @@ from pipelines.feeds.table import Table
 
 # Each limit in kW, or in watts under its CSIP-AUS name.
 _LIMITS = (("export_limit_kw", "opModExpLimW"), ("import_limit_kw", "opModImpLimW"))
-_OTHER_COLUMNS = ("home", "feeder", "bus", "start", "end", "published_at")
+_OTHER_COLUMNS = ("home", "feeder", "bus", "interval_start", "interval_end", "known_at")
 _INTERVAL_S, _DAY_S = 300, 86_400
 
 
@@ -29,8 +29,8 @@ def read_envelopes(table: Table, options: TableOptions, timezone: tzinfo | None)
     if table.has("home") == table.has("bus"):
         raise table.error(None, "envelopes need a column home or a column bus, but not both")
     start, end, published = (table.times(name, timezone, optional=True) for name in _OTHER_COLUMNS[3:])
-    table.refuse(np.isnat(start) != np.isnat(end), "give both start and end, or neither for a default")
-    table.refuse(end <= start, "end must be after start")
+    table.refuse(np.isnat(start) != np.isnat(end), "give both ends of the interval, or neither for a default")
+    table.refuse(end <= start, "interval_end must be after interval_start")
     start_s, end_s, published_s = (
         np.where(np.isnat(t), 0, t.astype(np.int64)) for t in (start, end, published)
     )
@@ -52,9 +52,7 @@ def read_envelopes(table: Table, options: TableOptions, timezone: tzinfo | None)
     summary = {"envelopes": len(table), "subjects": len(np.unique(subject))}
     yield Document("operating envelopes", summary, controls.facts)
     if not controls.is_default.any():
-        yield Note(
-            "No row is a default (without start and end), so there is no limit outside the listed times."
-        )
+        yield Note("No row is a default (with no interval), so there is no limit outside the listed times.")
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,17 @@
 """Feeders as plain tables of buses and lines, and tables of line ratings."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from datetime import tzinfo
 from math import sqrt
 
 import numpy as np
 
 from domain.grid.radial import KW_PER_MW, Bus, Line, Network
 from domain.records import Floats
+from pipelines.feeds.contents import Document, Part
 from pipelines.feeds.homes import bus_labels
+from pipelines.feeds.options import TableOptions
 from pipelines.feeds.source import SourceFile
 from pipelines.feeds.table import Table, read_table
 
@@ -43,6 +47,16 @@ def with_ratings(network: Network, ratings_file: SourceFile) -> Network:
             )
         lines[index] = replace(lines[index], rating_kva=rating_kva[row])
     return replace(network, lines=lines)
+
+
+def describe_buses(table: Table, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
+    buses = _buses(table)
+    load_mw = -sum(bus.injection_kva.real for bus in buses) / KW_PER_MW
+    yield Document("a feeder's buses", {"buses": len(buses), "load_mw": load_mw + 0.0})
+
+
+def describe_lines(table: Table, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
+    yield Document("a feeder's lines", {"branches": len(table)})
 
 
 def _buses(table: Table) -> list[Bus]:

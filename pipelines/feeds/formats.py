@@ -70,6 +70,8 @@ TABLE_FORMATS = (
     ),
     TableFormat("EV sessions", "driver arrival departure energykwh", "ev_sessions:read_sessions"),
     TableFormat("EV sessions", "userid startplugin endplugout elkwh", "ev_sessions:read_sessions"),
+    TableFormat("feeder buses", "bus basekv", "feeder_tables:describe_buses"),
+    TableFormat("feeder lines", "frombus tobus rohm|rating(a|kva|mva)", "feeder_tables:describe_lines"),
     TableFormat("homes", "home aggregator batterykwh?|pvkw|profile", "homes:describe_homes"),
     TableFormat(
         "operating envelopes",

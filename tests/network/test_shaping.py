@@ -216,3 +216,15 @@ def test_a_failed_solver_gives_a_checked_conservative_bid_and_says_why(monkeypat
     assert operator.timed_out == (["the feeder"] if timed_out else [])
     assert excesses(case, feeder, events[BidShaped].values()).max() < 1e-4
     assert 0.2 < width_kw(events[BidShaped].values()) / width_kw(optimal[BidShaped].values()) < 1
+
+
+def test_voltage_is_safe_where_it_peaks_short_of_the_extreme():
+    # Behind a large reactance, bus 3's export lowers every voltage, and hides that of bus 2.
+    buses = [(bus, 1 if bus else 3, 0, 0, 0, 0) for bus in range(4)]
+    lines = [(0, 1, 0.002, 0.24, 0, 0, 0, 1), (1, 2, 0.3, 0.01, 0, 0, 0, 1), (1, 3, 0.001, 0.001, 0, 0, 0, 1)]
+    case = parse_case(case_text(buses, lines).encode(), "generated.m")
+    feeder = feeder_of(case)
+    tenders = {"a": Tender(banded_bid(["2", "3"], [0, 0], [0, 0], [[220], [1000]], [[50], [50]]))}
+    voltage_pu, _ = reference_flow(case, feeder.bus, np.array([[0, 0, 220, 1000.0], [0, 0, 220, 0]]))
+    assert np.abs(voltage_pu[0] - 1).max() < 0.05 < voltage_pu[1].max() - 1
+    assert excesses(case, feeder, run_operator(feeder, tenders)[0][BidShaped].values()).max() < 1e-5

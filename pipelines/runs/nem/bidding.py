@@ -9,7 +9,7 @@ from domain.assets.homes import Homes
 from domain.bidding.backward_pass import value_stored_energy
 from domain.bidding.bands import elastic_bid, fixed_bid
 from domain.bidding.events import BidPrepared, HomesForecast, OffersMade, PricesForecast
-from domain.bidding.first_step import hold_batteries, make_offers
+from domain.bidding.first_step import hold_batteries, make_offers, planned_power_kw
 from domain.bidding.offers import Offers
 from domain.bidding.outlook import Outlook
 from domain.bidding.services import deployment_cost_per_mwh, net_reserve_prices
@@ -70,7 +70,7 @@ class Bidder:
             context, plans_for_reserve=self.plans_for_reserve, offers_reserve=self.offers_reserve
         )
         offers = situation.offers(context.settings(RollingSettings).solver)
-        expected_kw = None if self.elastic else offers.power_at_kw(situation.outlook.net_price_per_mwh[0])
+        expected_kw = None if self.elastic else planned_power_kw(situation.outlook, offers)
         return situation.events(offers, expected_kw)
 
 

@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+from domain.bidding.rules.settings import NemRulesSettings
 from domain.bidding.settings import RollingSettings
 from domain.errors import InputError
 from domain.grid.settings import FeederSettings
@@ -25,7 +26,7 @@ MARKET = Market(
     currency="AUD",
     timezone_name=_market_time,
     default_strategy="elastic",
-    sections=(RollingSettings, AdmmSettings, FeederSettings, *CONGESTION_SECTIONS),
+    sections=(RollingSettings, NemRulesSettings, AdmmSettings, FeederSettings, *CONGESTION_SECTIONS),
     loaders=(load_network, load_grid),
     history=timedelta(days=15),
     lookahead=timedelta(days=2),

@@ -7,12 +7,15 @@ from domain.intervals import Interval
 from domain.portfolio import Portfolio
 from pipelines.runs.model import RunKind, Scope, Step, Strategy
 from pipelines.runs.nem import bidding, clearing, settlement
+from pipelines.runs.nem.charts import rolling_charts
 from pipelines.runs.nem.congestion import CONGESTION_KINDS
 from pipelines.runs.nem.engine import CLEAR_IN_ENGINE
 from pipelines.runs.nem.home_forecast import forecast_homes
 from pipelines.runs.nem.network import findings as network
+from pipelines.runs.nem.network.recheck import insecure_bids
 from pipelines.runs.nem.network.steps import OFFER, SHAPE
 from pipelines.runs.nem.price_forecast import forecast_prices
+from pipelines.runs.nem.reasons import band_reasons
 from pipelines.runs.nem.submission import submit
 from pipelines.runs.redispatch import findings as congestion
 
@@ -41,21 +44,21 @@ def _at_end(portfolio: Portfolio, interval: Interval) -> datetime:
 FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsight=_has_foresight)
 _FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=_has_foresight)
 _SECURE_AND_SUBMIT = (SHAPE, Step("submit", submit))
+_CLEAR = (CLEAR_IN_ENGINE, Step("clear", clearing.clear, hindsight=True))
+_DISPATCH = Step("dispatch", clearing.dispatch, hindsight=True)
 
 _CLEARING = RunKind(
     "rolling-clearing",
-    (
-        CLEAR_IN_ENGINE,
-        Step("clear", clearing.clear, hindsight=True),
-        Step("dispatch", clearing.dispatch, hindsight=True),
-    ),
+    (*_CLEAR, _DISPATCH),
     _dispatch_intervals,
     _at_start,
     follows="rolling",
+    fallback=(_DISPATCH,),
 )
 _DELIVERY = RunKind(
     "rolling-delivery",
     (
+        *_CLEAR,  # for a price that came too late to dispatch by
         Step("meter", settlement.meter, hindsight=True),
         Step(settlement.SETTLE, settlement.settle, hindsight=True),
     ),
@@ -88,6 +91,8 @@ def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES, *, negotiates: b
     return Strategy(
         (rolling, _CLEARING, _DELIVERY, _SETTLEMENT, *CONGESTION_KINDS),
         figures=(*network.FIGURES, congestion.figures),
-        charts=(*network.CHARTS, congestion.charts),
+        charts=(rolling_charts, *network.CHARTS, congestion.charts),
         tables=network.TABLES | congestion.TABLES,
+        insecurities=(insecure_bids, congestion.insecurities),
+        reasons=(band_reasons,),
     )

@@ -1,4 +1,4 @@
-"""Violations of the network's limits, as cleared and under actual load and PV, whether or not bids were shaped."""
+"""Violations of the network's limits, whether or not bids were shaped."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,79 +10,93 @@ import numpy as np
 from domain.bidding.settings import INTERVAL_MINUTES
 from domain.events import OPERATOR
 from domain.findings import Chart, Trace
-from domain.grid.envelopes import limits_in_force, node_names
+from domain.grid.envelopes import node_names
 from domain.grid.events import BidCurtailed, LoadBrokeLimit, ShapingFellBack
 from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, Feeder
-from domain.grid.regions import DIRECTION
-from domain.records import Floats
+from domain.records import Flags, Floats
 from pipelines.runs.model import View
-from pipelines.runs.nem.network.grid import envelopes_of, feeders_of
-from pipelines.runs.nem.network.injections import ACTUAL, CLEARED, Injections, injection_table, injections_of
+from pipelines.runs.nem.network.grid import envelopes_at_gate, envelopes_of, visible_feeders
+from pipelines.runs.nem.network.injections import (
+    ACTUAL,
+    BASES,
+    CASES,
+    CLEARED,
+    Injections,
+    injection_table,
+    injections_of,
+)
 
 # In p.u. of voltage or of a rating.
 VIOLATION_PU = 1e-4
-_ENVELOPE_TOLERANCE_KW = 0.01
-_BASES = {CLEARED: "cleared", ACTUAL: "actual"}
+ENVELOPE_TOLERANCE_KW = 0.01
 
 
 @dataclass(frozen=True)
 class _Survey:
-    """The worst over feeders, buses and the energy, raise and lower cases. NaN where not yet metered."""
+    """The worst over feeders and buses: NaN where not yet metered, and inf in a collapse."""
 
     starts: list[datetime]
-    levels: Floats  # [interval, cleared or actual, kind]; inf in a collapse
+    levels: Floats  # [interval, basis, case, kind]
     limits: Floats  # [kind]
+    is_rated: bool
+
+    @classmethod
+    def of(cls, view: View, feeders: Mapping[str, Feeder]) -> "_Survey":
+        found = {each.interval.start: _worst_levels(each, feeders) for each in injections_of(view)}
+        feeder = next(iter(feeders.values()))
+        return cls(
+            list(found),
+            np.reshape(list(found.values()), (-1, len(BASES), len(CASES), 3)),
+            np.array([feeder.highest_voltage_pu, -feeder.lowest_voltage_pu, 1.0]),
+            any(np.isfinite(feeder.rating_kva).any() for feeder in feeders.values()),
+        )
+
+    def violations(self, basis: int, cases: slice = slice(None)) -> int:
+        return int((self.levels[:, basis, cases] - self.limits > VIOLATION_PU).any(axis=(1, 2)).sum())
+
+    def worst(self, basis: int, kind: int) -> Floats:
+        """For each interval, in the quantity's own terms; NaN where there is no solution."""
+        levels = self.levels[:, basis, :, kind].max(axis=1)
+        return np.where(np.isfinite(levels), np.abs(levels), np.nan)
 
 
-def _survey(view: View, feeders: Mapping[str, Feeder]) -> _Survey:
+def _worst_levels(injections: Injections, feeders: Mapping[str, Feeder]) -> Floats:
     from domain.grid.power_flow import power_flow
 
-    starts, levels = [], []
-    for injections in injections_of(view):
-        worst = np.full((2, 3), -np.inf)
-        for feeder in feeders.values():
-            power_kw, reactive_kvar = injections.on(feeder)
-            flow = power_flow(
-                feeder, np.nan_to_num(power_kw).reshape(-1, len(feeder)), np.tile(reactive_kvar, (2, 1))
-            )
-            found = np.nan_to_num(flow.levels[:, :, 1:], nan=np.inf).max(axis=2, initial=-np.inf)
-            worst = np.maximum(worst, found.reshape(2, -1, 3).max(axis=1))
-        worst[np.isnan(injections.power_kw).any(axis=(1, 2))] = np.nan
-        starts.append(injections.interval.start)
-        levels.append(worst)
-    feeder = next(iter(feeders.values()))
-    limits = np.array([feeder.highest_voltage_pu, -feeder.lowest_voltage_pu, 1.0])
-    return _Survey(starts, np.reshape(levels, (-1, 2, 3)), limits)
-
-
-def _visible_feeders(view: View) -> dict[str, Feeder]:
-    """Voltages follow from everyone's power, so an aggregator's own view has none."""
-    return feeders_of(view) if view.known.reader == OPERATOR else {}
-
-
-def _is_rated(feeders: Mapping[str, Feeder]) -> bool:
-    return any(np.isfinite(feeder.rating_kva).any() for feeder in feeders.values())
+    worst = np.full((len(BASES), len(CASES), 3), -np.inf)
+    for feeder in feeders.values():
+        power_kva = np.nan_to_num(injections.on(feeder)).reshape(-1, len(feeder))
+        levels = (
+            power_flow(feeder, power_kva.real, power_kva.imag).levels[:, :, 1:].max(axis=2, initial=-np.inf)
+        )
+        worst = np.maximum(worst, np.where(np.isnan(levels), np.inf, levels).reshape(worst.shape))
+    worst[np.isnan(injections.power_kva).any(axis=(1, 2))] = np.nan
+    return worst
 
 
 def feeder_figures(view: View) -> dict[str, Any]:
     """Counts are of intervals."""
-    if not (feeders := _visible_feeders(view)):
+    if not (feeders := visible_feeders(view)):
         return {}
-    survey, figures = _survey(view, feeders), {}
-    violated = np.count_nonzero(survey.levels - survey.limits > VIOLATION_PU, axis=2) > 0
-    solved = np.where(np.isfinite(survey.levels), survey.levels, np.nan)
-    for basis, name in _BASES.items():
-        figures[f"violations_{name}"] = int(violated[:, basis].sum())
-    for basis, name in _BASES.items():
-        worst = np.fmax.reduce(solved[:, basis], initial=np.nan).round(5).tolist()
-        if not np.isnan(worst).any():
-            figures[f"lowest_voltage_{name}_pu"] = -worst[UNDERVOLTAGE]
-            figures[f"highest_voltage_{name}_pu"] = worst[OVERVOLTAGE]
-            if _is_rated(feeders):
-                figures[f"highest_loading_{name}"] = worst[OVERLOAD]
+    survey = _Survey.of(view, feeders)
+    counts = {f"violations_{name}": survey.violations(basis) for basis, name in enumerate(BASES)}
+    counts["violations_actual_without_reserve"] = survey.violations(ACTUAL, slice(1))
     for name, notice in (("load_alone_violations", LoadBrokeLimit), ("shaping_fallbacks", ShapingFellBack)):
-        figures[name] = len({fact.interval for fact in view.known.scan(notice, view.interval)})
-    return figures | _curtailment(view)
+        counts[name] = len({fact.interval for fact in view.known.scan(notice, view.interval)})
+    return counts | dict(_extremes(survey)) | _curtailment(view)
+
+
+def _extremes(survey: _Survey) -> Iterator[tuple[str, float]]:
+    quantities = [
+        ("lowest_voltage_{}_pu", UNDERVOLTAGE, np.fmin),
+        ("highest_voltage_{}_pu", OVERVOLTAGE, np.fmax),
+    ]
+    if survey.is_rated:
+        quantities.append(("highest_loading_{}", OVERLOAD, np.fmax))
+    for basis in (CLEARED, ACTUAL):
+        for name, kind, worse in quantities:
+            if not np.isnan(value := worse.reduce(survey.worst(basis, kind), initial=np.nan)):
+                yield name.format(BASES[basis]), round(float(value), 5)
 
 
 def _curtailment(view: View) -> dict[str, Any]:
@@ -98,43 +112,37 @@ def envelope_figures(view: View) -> dict[str, Any]:
     """Intervals in which a bus was outside its envelope."""
     if view.known.reader != OPERATOR or not envelopes_of(view, "bus", view.interval):
         return {}
-    breaches = sum(
-        (_breaches_envelope(view, injections) for injections in injections_of(view)), np.zeros(2, int)
-    )
-    counts = {f"envelope_breaches_{name}": int(breaches[basis]) for basis, name in _BASES.items()}
+    breaches = np.zeros(len(BASES), int)
+    for injections in injections_of(view):
+        breaches += _breaches_envelope(view, injections)
+    counts = {
+        f"envelope_breaches_{name}": count for name, count in zip(BASES, breaches.tolist(), strict=True)
+    }
     return counts | _curtailment(view)
 
 
-def _breaches_envelope(view: View, injections: Injections) -> np.ndarray:
-    interval = injections.interval
+def _breaches_envelope(view: View, injections: Injections) -> Flags:
     nodes, node = np.unique(node_names(injections.feeder, injections.bus), return_inverse=True)
-    edges_s = np.array([interval.start.timestamp(), interval.end.timestamp()], np.int64)
-    limit_kw = limits_in_force(envelopes_of(view, "bus", interval), nodes, edges_s)
-    power_kw = np.zeros((len(nodes), 3, 2))
-    np.add.at(power_kw, node, injections.power_kw.T)
-    excess_kw = DIRECTION[:, None, None, None] * power_kw - limit_kw[..., None]
-    return (excess_kw > _ENVELOPE_TOLERANCE_KW).any(axis=(0, 1, 2))
+    export_kw, import_kw = envelopes_at_gate(view, injections.interval, nodes)
+    power_kw = injections.summed(np.arange(len(node)), node, len(nodes)).real
+    return np.maximum(power_kw - export_kw, -power_kw - import_kw).max(axis=(1, 2)) > ENVELOPE_TOLERANCE_KW
 
 
 def feeder_charts(view: View) -> Iterator[Chart]:
-    if not (feeders := _visible_feeders(view)):
+    if not (feeders := visible_feeders(view)) or not (survey := _Survey.of(view, feeders)).starts:
         return
-    survey = _survey(view, feeders)
-    sizes = np.where(np.isfinite(survey.levels), np.abs(survey.levels), np.nan)
 
-    def traces(kind: int, label: str) -> list[Trace]:
-        lines = [
-            Trace(f"{label}, {name}", survey.starts, sizes[:, basis, kind].tolist())
-            for basis, name in _BASES.items()
-        ]
-        limit = [abs(float(survey.limits[kind]))] * len(survey.starts)
-        return [*lines, Trace(f"{label} allowed", survey.starts, limit, "limit")]
+    def traces(kind: int, label: str) -> Iterator[Trace]:
+        for basis, name in enumerate(("raw bids", "as cleared", "actual")):
+            yield Trace(f"{label}, {name}", survey.starts, survey.worst(basis, kind).tolist())
+        ends = [survey.starts[0], survey.starts[-1]]
+        yield Trace(f"{label} allowed", ends, [abs(float(survey.limits[kind]))] * 2, "limit")
 
-    voltages = traces(OVERVOLTAGE, "highest") + traces(UNDERVOLTAGE, "lowest")
+    voltages = [*traces(OVERVOLTAGE, "highest"), *traces(UNDERVOLTAGE, "lowest")]
     yield Chart("Voltage range, with reserve deployed either way", "p.u.", voltages)
-    if _is_rated(feeders):
+    if survey.is_rated:
         yield Chart(
-            "Line loading, with reserve deployed either way", "share of rating", traces(OVERLOAD, "highest")
+            "Line loading, before and after shaping", "share of rating", [*traces(OVERLOAD, "highest")]
         )
 
 

@@ -1,4 +1,4 @@
-"""What each bus injected in each interval: as cleared, and as metered."""
+"""What each bus injected in each interval: as it was bid, as it cleared, and as it was metered."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -6,22 +6,27 @@ from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from domain.bidding.events import BidCleared, BidSubmitted, FleetMetered
-from domain.events import OPERATOR, Event
+from domain.assets.homes import Homes
+from domain.bidding.bid import Bid
+from domain.bidding.events import BidCleared, BidPrepared, BidSubmitted, FleetMetered
+from domain.events import Event
 from domain.grid.events import BidShaped
 from domain.grid.feeder import Feeder
 from domain.intervals import Interval
-from domain.records import Floats, Texts
+from domain.records import Floats, Ints, Texts
 from domain.series import rows_of
 from pipelines.runs.model import View
-from pipelines.runs.nem.network.grid import feeders_of
+from pipelines.runs.nem.network.grid import visible_feeders
 
 E = TypeVar("E", bound=Event)
 
-# The cleared energy alone, then with all the cleared raise or lower deployed.
+# The energy alone, then with all the raise or all the lower deployed.
 CASES = ("energy", "raise", "lower")
-CLEARED, ACTUAL = range(2)
+# The extremes of the bids before shaping, what cleared, and that under actual load and PV.
+BASES = ("raw", "cleared", "actual")
+RAW, CLEARED, ACTUAL = range(3)
 _READ_AT_ONCE = timedelta(hours=1)
 
 
@@ -32,26 +37,21 @@ class Injections:
     interval: Interval
     feeder: Texts
     bus: Texts
-    power_kw: Floats  # [cleared or actual, case, row]; actual is NaN until the interval is metered
-    reactive_kvar: Floats  # [case, row], which follows the cleared power
+    power_kva: NDArray[np.complex128]  # [basis, case, row] as kW + j·kvar; NaN until metered
 
-    def on(self, feeder: Feeder) -> tuple[Floats, Floats]:
-        """The same two arrays by the feeder's buses."""
+    def summed(self, rows: Ints, position: Ints, size: int) -> NDArray[np.complex128]:
+        """[basis, case, position] of some rows."""
+        total_kva = np.zeros((len(BASES), len(CASES), size), complex)
+        np.add.at(total_kva.T, position, self.power_kva.T[rows])
+        return total_kva
+
+    def on(self, feeder: Feeder) -> NDArray[np.complex128]:
         rows = np.flatnonzero(self.feeder == feeder.name)
-        return _summed(self, rows, feeder.positions(self.bus[rows]), len(feeder))
-
-
-def _summed(
-    injections: Injections, rows: np.ndarray, position: np.ndarray, size: int
-) -> tuple[Floats, Floats]:
-    power_kw, reactive_kvar = np.zeros((2, len(CASES), size)), np.zeros((len(CASES), size))
-    np.add.at(power_kw.T, position, injections.power_kw.T[rows])
-    np.add.at(reactive_kvar.T, position, injections.reactive_kvar.T[rows])
-    return power_kw, reactive_kvar
+        return self.summed(rows, feeder.positions(self.bus[rows]), len(feeder))
 
 
 def injections_of(view: View) -> Iterator[Injections]:
-    """Each interval that cleared, in order."""
+    """Each interval that cleared or was metered, in order."""
     start = view.interval.start
     while start < view.interval.end:
         window = Interval(start, min(start + _READ_AT_ONCE, view.interval.end))
@@ -60,10 +60,8 @@ def injections_of(view: View) -> Iterator[Injections]:
             for part in _of_aggregator(view, aggregator, window):
                 parts.setdefault(part.interval, []).append(part)
         for interval, own in sorted(parts.items()):
-            names = ("feeder", "bus", "power_kw", "reactive_kvar")
-            yield Injections(
-                interval, *(np.concatenate([getattr(p, name) for p in own], -1) for name in names)
-            )
+            columns = zip(*((part.feeder, part.bus, part.power_kva) for part in own), strict=True)
+            yield Injections(interval, *(np.concatenate(column, axis=-1) for column in columns))
         start = window.end
 
 
@@ -72,50 +70,59 @@ def _of_aggregator(view: View, aggregator: str, window: Interval) -> Iterator[In
         facts = view.known.between(event_type, window, party=aggregator)
         return {fact.interval: fact.event for fact in facts if fact.interval.start >= window.start}
 
-    shaped, metered = by_interval(BidShaped), by_interval(FleetMetered)
-    for interval, cleared in by_interval(BidCleared).items():
-        allowed = shaped.get(interval) or BidShaped(
-            bid=view.known.require(BidSubmitted, interval, party=aggregator).bid
-        )
-        award, bid = cleared.award, allowed.bid
-        reserve_kw = np.array([0 * award.energy_kw, award.raise_kw, -award.lower_kw])
-        actual_kw = _metered_kw(view, aggregator, metered.get(interval), bid.feeder, bid.bus)
-        power_kw = np.array([award.energy_kw + reserve_kw, actual_kw + reserve_kw])
-        yield Injections(interval, bid.feeder, bid.bus, power_kw, allowed.reactive_kvar(power_kw[CLEARED]))
-
-
-def _metered_kw(
-    view: View, aggregator: str, metered: FleetMetered | None, feeder: Texts, bus: Texts
-) -> Floats:
-    """NaN also where homes have been removed or moved since, as their readings can no longer be placed."""
+    shaped, submitted = by_interval(BidShaped), by_interval(BidSubmitted)
+    cleared, metered = by_interval(BidCleared), by_interval(FleetMetered)
     homes = view.homes_of(aggregator)
-    same_rows = np.array_equal(homes.nodes[0], feeder) and np.array_equal(homes.nodes[1], bus)
+    for interval, prepared in by_interval(BidPrepared).items():
+        if interval not in cleared and interval not in metered:
+            continue
+        bid = prepared.bid
+        cleared_kw = _cleared_kw(bid, submitted.get(interval), cleared.get(interval))
+        actual_kw = cleared_kw - cleared_kw[0] + _metered_kw(bid, homes, metered.get(interval))
+        # Reactive power follows the set-point, which forecast errors do not move.
+        reactive = 1j * shaped[interval].reactive_kvar(cleared_kw) if interval in shaped else 0j
+        raw_kw = np.array([bid.max_kw, bid.highest_kw, bid.lowest_kw])
+        yield Injections(
+            interval, bid.feeder, bid.bus, np.array([raw_kw, cleared_kw + reactive, actual_kw + reactive])
+        )
+
+
+def _cleared_kw(bid: Bid, submitted: BidSubmitted | None, cleared: BidCleared | None) -> Floats:
+    """[case, row]. A bid that was withheld or rejected leaves only its load."""
+    if submitted is None or cleared is None:
+        return np.tile(bid.idle_kw, (len(CASES), 1))
+    award = submitted.award_by_bus(cleared.award)
+    return np.array([award.energy_kw, award.energy_kw + award.raise_kw, award.energy_kw - award.lower_kw])
+
+
+def _metered_kw(bid: Bid, homes: Homes, metered: FleetMetered | None) -> Floats:
+    """NaN also where homes have been removed or moved since, as their readings can no longer be placed."""
+    same_rows = np.array_equal(homes.nodes[0], bid.feeder) and np.array_equal(homes.nodes[1], bid.bus)
     if metered is None or not same_rows or (home := rows_of(metered.homes, homes.home)).min() < 0:
-        return np.full(len(bus), np.nan)
-    return np.bincount(homes.nodes[2][home], metered.net_kw, len(bus)).astype(np.float64)
+        return np.full(len(bid.bus), np.nan)
+    return np.bincount(homes.nodes[2][home], metered.net_kw, len(bid.bus)).astype(np.float64)
 
 
 def injection_table(view: View) -> Iterator[Mapping[str, Any]]:
-    """As cleared, with the feeder's fixed loads, so that a power flow of these rows alone is the feeder's."""
-    feeders = feeders_of(view) if view.known.reader == OPERATOR else {}
+    """As cleared. A column for the feeder is added where homes name theirs."""
+    feeders = visible_feeders(view)
     for injections in injections_of(view):
         names = np.unique(injections.feeder).tolist()
         for name in names:
-            if feeder := feeders.get(name):
-                power_kw, reactive_kvar = injections.on(feeder)
-                buses, power_kw, reactive_kvar = (
-                    feeder.bus,
-                    power_kw + feeder.fixed_kw,
-                    reactive_kvar + feeder.fixed_kvar,
-                )
-            else:
-                rows = np.flatnonzero(injections.feeder == name)
-                buses, position = np.unique(injections.bus[rows], return_inverse=True)
-                power_kw, reactive_kvar = _summed(injections, rows, position, len(buses))
+            buses, power_kva = _cleared_by_bus(injections, name, feeders.get(name))
             where = {"feeder": name} if any(names) else {}
-            for case, case_kw, case_kvar in zip(CASES, power_kw[CLEARED], reactive_kvar, strict=True):
+            for case, case_kva in zip(CASES, power_kva.tolist(), strict=True):
                 head = {"interval_start": injections.interval.start, "case": case}
-                for bus, p_kw, q_kvar in zip(
-                    buses.tolist(), case_kw.tolist(), case_kvar.tolist(), strict=True
-                ):
-                    yield head | {"bus": bus, "p_kw": p_kw, "q_kvar": q_kvar + 0.0} | where
+                for bus, kva in zip(buses.tolist(), case_kva, strict=True):
+                    yield head | {"bus": bus, "p_kw": kva.real, "q_kvar": kva.imag} | where
+
+
+def _cleared_by_bus(
+    injections: Injections, name: str, feeder: Feeder | None
+) -> tuple[Texts, NDArray[np.complex128]]:
+    """With the feeder's fixed loads, so that a power flow of these rows alone is the feeder's."""
+    if feeder is not None:
+        return feeder.bus, injections.on(feeder)[CLEARED] + feeder.fixed_kw + 1j * feeder.fixed_kvar
+    rows = np.flatnonzero(injections.feeder == name)
+    buses, position = np.unique(injections.bus[rows], return_inverse=True)
+    return buses, injections.summed(rows, position, len(buses))[CLEARED]
