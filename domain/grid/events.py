@@ -124,6 +124,20 @@ class BidShaped(Event):
         )
 
 
+class ReactivePowerAssigned(Event):
+    """Goes with the interval's set-points, for the same homes. Positive is injected."""
+
+    reactive_kvar: Floats32
+    raise_kvar: Floats32  # to add, in proportion, as raise is called
+    lower_kvar: Floats32
+
+    def describe(self) -> str:
+        return (
+            f"Inverters were told to give {self.reactive_kvar.sum():+,.1f} kvar, and {self.raise_kvar.sum():+,.1f} "
+            f"more with all raise called, or {self.lower_kvar.sum():+,.1f} with all lower."
+        )
+
+
 class LoadBrokeLimit(Event):
     """With all flexibility idle, the forecast load is already outside a limit. No bid may worsen it."""
 

@@ -3,11 +3,15 @@
 import numpy as np
 
 from domain.assets.homes import Homes
+from domain.bidding.events import OffersMade
+from domain.bidding.set_points import SetPoints
 from domain.grid.coarse import CoarseCurves
 from domain.grid.envelopes import node_names
-from domain.grid.events import LaterStepsLimited, ProspectOffered
+from domain.grid.events import BidShaped, LaterStepsLimited, ProspectOffered, ReactivePowerAssigned
 from domain.records import Floats, Ints
 from domain.series import rows_of
+
+_NOTHING = 1e-9
 
 
 def spare_kvar(homes: Homes, pv_kw: Floats) -> Floats:
@@ -17,6 +21,20 @@ def spare_kvar(homes: Homes, pv_kw: Floats) -> Floats:
     """
     battery_kvar = np.sqrt(np.maximum(homes.battery_kva**2 - homes.battery_kw**2, 0.0))
     return np.sqrt(np.maximum(homes.pv_kva[:, None] ** 2 - pv_kw**2, 0.0)) + battery_kvar[:, None]
+
+
+def assign_reactive(shaped: BidShaped, made: OffersMade, set_points: SetPoints) -> ReactivePowerAssigned:
+    """Each bus's reactive power under the operator's rule, shared by what its homes' inverters can spare."""
+    homes = made.homes
+    power_kw = set_points.battery_kw + np.minimum(made.pv_kw, set_points.pv_limit_kw) - made.load_kw
+    cases_kw = power_kw, power_kw + set_points.raise_kw, power_kw - set_points.lower_kw
+    node_kvar = shaped.reactive_kvar(np.array([homes.sum_by_node(case_kw) for case_kw in cases_kw]))
+    spare = spare_kvar(homes, made.pv_kw[:, None])[:, 0]
+    used = np.clip(node_kvar / np.maximum(homes.sum_by_node(spare), _NOTHING), -1.0, 1.0)
+    steady, raised, lowered = (used[:, homes.nodes[2]] * spare).astype(np.float32)
+    return ReactivePowerAssigned(
+        reactive_kvar=steady, raise_kvar=raised - steady, lower_kvar=lowered - steady
+    )
 
 
 def _depths_kw(homes: Homes, load_kw: Floats, pv_kw: Floats) -> tuple[Floats, Floats]:
@@ -73,7 +91,7 @@ def shares_of_envelopes(homes: Homes, node_limit_kw: Floats, load_kw: Floats, pv
         zip(_depths_kw(homes, load_kw, pv_kw), (-load_kw, load_kw), strict=True)
     ):
         room_kw = np.maximum(node_limit_kw[side] - _by_node(homes, idle_kw), 0.0)
-        kept = np.minimum(room_kw / np.maximum(_by_node(homes, depth_kw), 1e-9), 1.0)[homes.nodes[2]]
+        kept = np.minimum(room_kw / np.maximum(_by_node(homes, depth_kw), _NOTHING), 1.0)[homes.nodes[2]]
         limits_kw[side, :, 1:] = np.where(kept < 1, idle_kw + kept * depth_kw, np.inf)[:, 1:]
     return limits_kw
 

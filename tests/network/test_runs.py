@@ -10,7 +10,13 @@ import pandas as pd
 import pytest
 
 from domain.bidding.events import BidPrepared, BidSubmitted, OffersMade
-from domain.grid.events import BidCurtailed, BidShaped, LaterStepsLimited, ShapingFellBack
+from domain.grid.events import (
+    BidCurtailed,
+    BidShaped,
+    LaterStepsLimited,
+    ReactivePowerAssigned,
+    ShapingFellBack,
+)
 from domain.intervals import Interval
 from persistence.ledger import Ledger
 from pipelines.feeds.matpower import parse_case
@@ -83,6 +89,23 @@ def test_shaped_bids_clear_within_limits_and_replay(backtest, cli, directory, st
     for shaped, submitted in zip(events(view, BidShaped), events(view, BidSubmitted), strict=True):
         assert (shaped.bid.highest_kw == submitted.bid.highest_kw).all()
     assert cli("replay", "--ledger", result["ledger"], "--json").json["different"] == 0
+
+
+def test_homes_are_told_the_reactive_power_that_was_counted_on(backtest, cli):
+    result, view = backtest("feeder.reactive_support=true")
+    table = pd.read_csv(io.StringIO(cli("export", "injections", "--ledger", result["ledger"]).out))
+    counted_kvar = (
+        table[table["interval_start"] == table["interval_start"][0]].groupby("case")["q_kvar"].sum()
+    )
+    told_kvar = np.zeros(3)
+    for made, told in zip(
+        events(view, OffersMade, NOON), events(view, ReactivePowerAssigned, NOON), strict=True
+    ):
+        cases_kvar = told.reactive_kvar + np.array([0 * told.raise_kvar, told.raise_kvar, told.lower_kvar])
+        assert (np.hypot(made.pv_kw, cases_kvar) <= made.homes.pv_kva + 1e-5).all()
+        told_kvar += cases_kvar.sum(axis=1)
+    assert np.abs(told_kvar).max() > 1
+    assert told_kvar == pytest.approx(counted_kvar[["energy", "raise", "lower"]].to_numpy(), abs=1e-3)
 
 
 def test_ignoring_the_network_still_reports_its_violations(backtest, cli, directory):

@@ -13,7 +13,7 @@ from pipelines.runs.nem.engine import CLEAR_IN_ENGINE
 from pipelines.runs.nem.home_forecast import forecast_homes
 from pipelines.runs.nem.network import findings as network
 from pipelines.runs.nem.network.recheck import insecure_bids
-from pipelines.runs.nem.network.steps import OFFER, SHAPE
+from pipelines.runs.nem.network.steps import OFFER, SHAPE, SUPPORT
 from pipelines.runs.nem.price_forecast import forecast_prices
 from pipelines.runs.nem.reasons import band_reasons
 from pipelines.runs.nem.submission import submit
@@ -45,15 +45,15 @@ FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsig
 _FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=_has_foresight)
 _SECURE_AND_SUBMIT = (SHAPE, Step("submit", submit))
 _CLEAR = (CLEAR_IN_ENGINE, Step("clear", clearing.clear, hindsight=True))
-_DISPATCH = Step("dispatch", clearing.dispatch, hindsight=True)
+_DISPATCH = (Step("dispatch", clearing.dispatch, hindsight=True), SUPPORT)
 
 _CLEARING = RunKind(
     "rolling-clearing",
-    (*_CLEAR, _DISPATCH),
+    (*_CLEAR, *_DISPATCH),
     _dispatch_intervals,
     _at_start,
     follows="rolling",
-    fallback=(_DISPATCH,),
+    fallback=_DISPATCH,
 )
 _DELIVERY = RunKind(
     "rolling-delivery",

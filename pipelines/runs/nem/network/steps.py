@@ -1,4 +1,4 @@
-"""The steps between an aggregator's raw bid and its submission."""
+"""The steps between an aggregator's raw bid and its submission, and one after its set-points."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from domain.bidding.bid import Bid
-from domain.bidding.events import BidPrepared
+from domain.bidding.events import BidPrepared, OffersMade, SetPointsIssued
 from domain.events import Event, Fact
 from domain.grid.events import BidShaped, ProspectOffered, ReactivePowerOffered
-from domain.grid.offers import prospect_of, spare_kvar
+from domain.grid.offers import assign_reactive, prospect_of, spare_kvar
 from pipelines.runs.model import Context, Scope, Step
 from pipelines.runs.nem.home_forecast import load_and_pv
 from pipelines.runs.nem.network.grid import enforced_settings, envelopes_of, feeders_of
@@ -71,5 +71,15 @@ def shaped_bid(context: Context) -> Bid:
     return context.known.require(BidPrepared, context.interval).bid
 
 
+def support(context: Context) -> Iterator[Event]:
+    """The bid was widened on the promise of this reactive power, so it goes out with the set-points."""
+    settings, known, interval = enforced_settings(context), context.known, context.interval
+    shaped = known.covering(BidShaped, interval) if settings and settings.reactive_support else None
+    if shaped and shaped.event.kvar_per_kw is not None:
+        set_points = known.require(SetPointsIssued, interval).set_points
+        yield assign_reactive(shaped.event, known.require(OffersMade, interval), set_points)
+
+
 OFFER = Step("offer-to-network", offer)
 SHAPE = Step("shape", shape, Scope.OPERATOR)
+SUPPORT = Step("assign-reactive-power", support, hindsight=True)
