@@ -1,5 +1,6 @@
 """Tables of EV charging sessions."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, tzinfo
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 
 from domain.assets.device_events import EvSessionsRecorded
 from domain.assets.homes import Homes
-from domain.events import Fact
+from domain.events import PUBLIC, Fact
 from domain.intervals import Interval
 from pipelines.feeds.contents import Document, Note, Part
 from pipelines.feeds.options import DataOptions
@@ -46,18 +47,19 @@ def read_sessions(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iter
         "drivers": len(np.unique(sessions.driver)),
         "energy_kwh": round(float(sessions.drawn_kwh.sum()), 3),
     }
-    yield Document("EV charging sessions", summary, partial(_by_hour_of_departure, sessions))
+    yield Document("EV charging sessions", summary, partial(_facts, sessions))
 
 
-def _by_hour_of_departure(
-    sessions: EvSessionsRecorded, _: Mapping[str, Homes]
-) -> Iterator[Fact[EvSessionsRecorded]]:
-    """A session's length and energy are known only once the car has left."""
+def _facts(sessions: EvSessionsRecorded, homes: Mapping[str, Homes]) -> Iterator[Fact[EvSessionsRecorded]]:
+    """A session is known in the hour that it ends. A driver named as a home belongs to that home's aggregator."""
+    party = np.full(len(sessions.driver), PUBLIC, object)
+    for aggregator, own in homes.items():
+        party[np.isin(sessions.driver, own.home)] = aggregator
     known_s = (sessions.leaves_s // _HOUR_S + 1) * _HOUR_S
-    order = np.argsort(known_s, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(known_s[order])) + 1) if len(order) else ():
-        event = EvSessionsRecorded(
-            **{name: getattr(sessions, name)[rows] for name in EvSessionsRecorded.model_fields}
-        )
-        start, known_at = (datetime.fromtimestamp(s, UTC) for s in (event.arrives_s.min(), known_s[rows[0]]))
-        yield Fact(event, Interval(start, known_at), known_at)
+    groups = defaultdict[tuple[float, str], list[int]](list)
+    for row, key in enumerate(zip(known_s.tolist(), party.tolist(), strict=True)):
+        groups[key].append(row)
+    for (end_s, owner), rows in groups.items():
+        event = EvSessionsRecorded(**{name: values[rows] for name, values in sessions})
+        start, known_at = (datetime.fromtimestamp(s, UTC) for s in (event.arrives_s.min(), end_s))
+        yield Fact(event, Interval(start, known_at), known_at, owner)

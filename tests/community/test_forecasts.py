@@ -26,12 +26,23 @@ def real_series(shared, name):
             MARKET_TIMEZONE,
             0 if name == "DA_price" else 13,
         )
+    if name == "cars":
+        table = pd.read_csv(shared / "data/households/ev-charging-trondheim.csv", sep=";").dropna(
+            subset="End_plugout"
+        )
+        came, left = (
+            np.sort(pd.to_datetime(table[column], dayfirst=True))
+            for column in ("Start_plugin", "End_plugout")
+        )
+        clock = pd.date_range("2019-02-01", "2020-01-31", freq="30min")
+        plugged = came.searchsorted(clock) - left.searchsorted(clock)
+        return pd.DataFrame({name: plugged * 1.0}, clock.tz_localize("UTC")), ZoneInfo("UTC"), 13
     file = "ausgrid-home-12.csv" if name in ("GC", "GG") else "ausgrid-300-homes-weather.csv"
     table = pd.read_csv(shared / "data/households" / file, index_col=0, parse_dates=True)[[name]]
     return table.tz_localize(SYDNEY).tz_convert("UTC"), SYDNEY, 13
 
 
-@pytest.mark.parametrize("name", ["DA_price", "Long", "GC", "GG", "netload_kW"])
+@pytest.mark.parametrize("name", ["DA_price", "Long", "GC", "GG", "netload_kW", "cars"])
 def test_the_default_beats_both_naive_forecasts_and_its_range_holds_what_it_says(shared, name):
     table, timezone, blind_hours = real_series(shared, name)
     minutes = (table.index[1] - table.index[0]).seconds // 60
@@ -52,6 +63,9 @@ def test_the_default_beats_both_naive_forecasts_and_its_range_holds_what_it_says
             low, high = forecast.quantiles([0.1, 0.9])
             covered.append(((low <= actual) & (actual <= high)).mean())
     ours, daily, weekly = np.mean(errors, axis=0)
+    print(
+        f"{name}: {ours:.4g} against {daily:.4g} (daily), {weekly:.4g} (weekly); {np.mean(covered):.0%} in range"
+    )
     assert ours < 0.95 * min(daily, weekly)
     assert 0.72 < np.mean(covered) < 0.9
 

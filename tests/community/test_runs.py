@@ -171,6 +171,36 @@ def test_a_revised_reading_or_price_is_corrected_and_the_first_statement_stays(c
     assert cli("replay", "--ledger", "live", "--json").json["different"] == 0
 
 
+def metered_portfolio(folder, days):
+    """Home b has no profile, only a meter that reads 2 kW of import."""
+    portfolio = write_portfolio(folder, homes=BATTERY + "a,one,p,0,0,0,0.9,0\nb,one,,0,5,10,0.9,5\n")
+    pd.DataFrame({"home": "b", "net_kw": -2.0}, stamps("2024-01-08", days, 30)).to_csv(folder / "meter.csv")
+    portfolio.write_text(portfolio.read_text().replace('"profiles.csv"', '"profiles.csv", "meter.csv"'))
+    return portfolio
+
+
+def test_a_backtest_adds_the_devices_to_a_homes_past_meter_readings(cli, tmp_path):
+    [result] = backtest(
+        cli, metered_portfolio(tmp_path, 3), "2024-01-10", "2024-01-11", "--strategy", "day-ahead"
+    )
+    assert result["by_market"]["imbalance"] == 0
+    assert result["figures"]["forecast_errors"]["home_net_kw"]["mae"] == 0
+
+
+def test_a_live_meter_includes_the_devices_and_a_silent_one_is_not_read_as_zero(cli, live, tmp_path):
+    portfolio = metered_portfolio(tmp_path, 2)
+    cli("run", "day-ahead", portfolio, "--at", "2024-01-10")
+    settle = ("run", "settlement", portfolio, "--at", "2024-01-10")
+    assert "of home b is known for 2024-01-09T23:00:00Z" in cli(*settle, status=1).err
+    net_kw = events(live, HomesScheduled)[0].power_kw[0] - 2
+    pd.DataFrame({"home": "b", "net_kw": net_kw}, stamps("2024-01-10", 1)).to_csv(tmp_path / "late.csv")
+    cli("ingest", portfolio, tmp_path / "late.csv")
+    cli(*settle)
+    assert events(live, MetersRead)[0].net_kw[1] == pytest.approx(net_kw)
+    cli("run", "day-ahead", portfolio, "--at", "2024-01-12")
+    assert events(live, ForecastIssued, ALWAYS, topic="meter.net_kw")[-1].expected == pytest.approx(-2)
+
+
 def test_a_batterys_own_report_replaces_its_simulated_state(cli, live, tmp_path):
     portfolio = write_portfolio(tmp_path, homes=BATTERY + "a,one,p,0,5,10,0.9,5\n")
     pd.DataFrame({"home": "a", "stored_kwh": [0, 0]}, stamps("2024-01-10", 1)[34:36]).to_csv(

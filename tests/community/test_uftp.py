@@ -9,6 +9,7 @@ import shapeshifter_uftp as uftp
 from shapeshifter_uftp.transport import from_xml, to_xml
 from xsdata.models.datatype import XmlDate, XmlDuration
 
+from domain.assets.homes import Homes
 from domain.community.events import HomesScheduled, MetersRead, StatementIssued
 from domain.community.flex_events import FlexOffered, FlexOrderRefused, FlexRequested, FlexSettled
 from domain.errors import InputError
@@ -65,7 +66,7 @@ def order(offer, time="10:20", day=10, option=0, factor="1.00"):
 
 def read(xml):
     contents = read_data(SourceFile("message.xml", xml.encode()), DataOptions(), None)
-    return to_facts(contents, "NL", {"one": None}, None)
+    return to_facts(contents, "NL", {"one": Homes.build(["a"])}, None)
 
 
 class Street:

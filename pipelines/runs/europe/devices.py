@@ -20,7 +20,7 @@ from domain.local_clock import day_of
 from domain.records import Floats
 from domain.series import assemble
 from pipelines.runs.europe.outlook import Outlook
-from pipelines.runs.europe.readings import TEMPERATURE, complete, fleet_of, sessions_of
+from pipelines.runs.europe.readings import TEMPERATURE, complete, fleet_of, lay, sessions_of
 from pipelines.runs.model import Context, View
 from pipelines.runs.redispatch.activation import pinned_battery_kw
 
@@ -153,10 +153,3 @@ def _unknown(rows: int, window: Interval) -> Floats:
 
 def _lay_devices(target: Floats, fleet: Fleet, window: Interval, fact: Fact[Any]) -> None:
     lay(target, window, fact.interval, aligned(fact.event.power_kw, fact.event.devices, fleet.devices))
-
-
-def lay(target: Floats, window: Interval, interval: Interval, values: Floats) -> None:
-    """Copy the values for an interval over those for the window, where the two meet and they are not NaN."""
-    first = step_of(interval.start, window)
-    values = values[:, max(-first, 0) : target.shape[1] - first]
-    np.copyto(target[:, max(first, 0) :][:, : values.shape[1]], values, where=~np.isnan(values))

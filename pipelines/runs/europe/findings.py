@@ -22,18 +22,16 @@ from domain.events import Event, Fact
 from domain.findings import Chart, Trace
 from domain.forecasting.forecast_events import ForecastIssued
 from domain.records import Floats
-from pipelines.runs.europe.devices import actual_stays, lay
+from pipelines.runs.europe.devices import actual_stays
 from pipelines.runs.europe.forecasts import EV_AVAILABILITY
+from pipelines.runs.europe.households import HOME_LOAD, HOME_NET, HOME_PV, PROFILE_LOAD, PROFILE_PV
 from pipelines.runs.europe.readings import (
     DAY_AHEAD_PRICE,
-    HOME_LOAD,
-    HOME_PV,
     IMBALANCE_PRICES,
-    PROFILE_LOAD,
-    PROFILE_PV,
     TEMPERATURE,
     Series,
     fleet_of,
+    lay,
 )
 from pipelines.runs.model import View
 
@@ -42,7 +40,7 @@ E = TypeVar("E", bound=Event)
 FORECAST_SERIES = {
     **{series.name: series for series in (DAY_AHEAD_PRICE, *IMBALANCE_PRICES, TEMPERATURE)},
     **{series.name: series for series in (PROFILE_LOAD, PROFILE_PV, EV_AVAILABILITY)},
-    **{f"home_{series.name}": series for series in (HOME_LOAD, HOME_PV)},
+    **{f"home_{series.name}": series for series in (HOME_LOAD, HOME_PV, HOME_NET)},
 }
 
 

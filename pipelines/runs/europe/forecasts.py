@@ -15,24 +15,18 @@ from domain.forecasting.day_fits import shrunken_mean_days
 from domain.forecasting.ev_use import learned_habits, stay_scenarios
 from domain.forecasting.forecast_events import QUANTILE_LEVELS, EvStaysForecast, ForecastIssued, Source
 from domain.forecasting.seasonal import Forecast, history_before, seasonal_forecast
-from domain.input_events import SeriesPublished
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
 from domain.records import Floats, Texts
-from domain.series import NO_SUBJECT, rows_of
+from domain.series import NO_SUBJECT
 from pipelines.runs.europe.devices import actual_stays
+from pipelines.runs.europe.households import load_and_pv_kw, subjects_by_series
 from pipelines.runs.europe.readings import (
     DAY_AHEAD_PRICE,
-    HOME_LOAD,
-    HOME_PV,
     IMBALANCE_PRICES,
-    PROFILE_LOAD,
-    PROFILE_PV,
     TEMPERATURE,
     Series,
     fleet_of,
-    load_and_pv_kw,
-    profiles_of,
     sessions_of,
 )
 from pipelines.runs.model import Context, Scope, Step
@@ -69,12 +63,10 @@ def price_forecasts(context: Context) -> dict[Series, tuple[Forecast, Source]]:
 
 def household_forecasts(context: Context) -> dict[Series, tuple[Texts, Forecast, Source]]:
     """Load and PV of each profile, and of each home that has series of its own."""
-    profiles, metered = profiles_of(context.homes), _homes_with_telemetry(context)
-    wanted = {PROFILE_LOAD: profiles, PROFILE_PV: profiles, HOME_LOAD: metered, HOME_PV: metered}
+    window = Interval(history_before(context.interval).start, context.interval.end)
     return {
         series: (subjects, *forecast_series(context, series, subjects))
-        for series, subjects in wanted.items()
-        if len(subjects)
+        for series, subjects in subjects_by_series(context.known, context.homes, window).items()
     }
 
 
@@ -151,19 +143,6 @@ def _best_available(
         return Forecast.certain(own.overridden(actual).expected), "foresight"
     supplied = series.supplied.values(context.known, context.interval, subjects)
     return own.overridden(supplied), "model" if np.isnan(supplied).all() else "supplied"
-
-
-def _homes_with_telemetry(context: Context) -> Texts:
-    window = Interval(history_before(context.interval).start, context.interval.end)
-    feeds = (HOME_LOAD.feed, HOME_LOAD.supplied.feed)
-    events = [
-        fact.event for feed in feeds for fact in context.known.between(SeriesPublished, window, topic=feed)
-    ]
-    lists = {
-        e.subjects.tobytes(): e.subjects for e in events if {HOME_LOAD.name, HOME_PV.name} & set(e.names)
-    }
-    names = context.homes.home
-    return names[rows_of(names, np.concatenate([np.empty(0, np.str_), *lists.values()])) >= 0]
 
 
 def _cars_plugged_in(context: Context, evs: Evs) -> Forecast:

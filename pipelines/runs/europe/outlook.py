@@ -17,13 +17,13 @@ from domain.intervals import Interval
 from domain.known import Known
 from domain.records import Floats, Texts
 from domain.series import NO_SUBJECT
+from pipelines.runs.europe.households import load_and_pv_kw
 from pipelines.runs.europe.readings import (
     DAY_AHEAD_PRICE,
     IMBALANCE_PRICES,
     TEMPERATURE,
     Series,
     complete,
-    load_and_pv_kw,
 )
 
 # Only errors this recent say something about the next hours.

@@ -1,6 +1,5 @@
 """The recorded series, cars and buildings of a European portfolio, in quarter-hours."""
 
-from collections.abc import Callable
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -8,9 +7,8 @@ import numpy as np
 
 from domain.assets.device_events import DevicesRegistered, EvSessionsRecorded
 from domain.assets.ev import Evs, Stays, recorded_stays
-from domain.assets.fleet import Fleet, aligned
-from domain.assets.homes import Homes
-from domain.community.market_rules import STEP_MINUTES, step_start
+from domain.assets.fleet import Fleet
+from domain.community.market_rules import STEP_MINUTES, step_of, step_start
 from domain.errors import NotReady
 from domain.intervals import Interval, format_utc
 from domain.known import Known
@@ -42,30 +40,14 @@ class Series(NamedTuple):
 DAY_AHEAD_PRICE = Series("day_ahead", "day_ahead_price")
 IMBALANCE_PRICES = (Series("imbalance", "imbalance_long_price"), Series("imbalance", "imbalance_short_price"))
 TEMPERATURE = Series("weather", "temperature_c", follows_sun=True)
-PROFILE_LOAD, PROFILE_PV = Series("profiles", "load_kw"), Series("profiles", "pv_per_kw", 0.0, True)
-HOME_LOAD, HOME_PV = Series("telemetry", "load_kw"), Series("telemetry", "pv_kw", 0.0, True)
 METER = Series("meter", "net_kw")
 
-Reader = Callable[[Series, Texts], Floats]
 
-
-def profiles_of(homes: Homes) -> Texts:
-    profiles, _ = homes.profiles
-    return profiles[profiles != ""]
-
-
-def load_and_pv_kw(homes: Homes, read: Reader) -> tuple[Floats, Floats]:
-    """[home, step]: a home's own series where there is one, or else its profile's. With neither it has none."""
-    profiles = profiles_of(homes)
-
-    def of_homes(own: Series, shared: Series, size: Floats) -> Floats:
-        own_kw = read(own, homes.home)
-        shared_kw = aligned(read(shared, profiles), profiles, homes.profile) * size[:, None]
-        has_none = (size == 0) | (homes.profile == "") & np.isnan(own_kw).all(axis=1)
-        shared_kw[has_none] = 0.0
-        return np.where(np.isnan(own_kw), shared_kw, own_kw)
-
-    return of_homes(HOME_LOAD, PROFILE_LOAD, homes.scale), of_homes(HOME_PV, PROFILE_PV, homes.pv_kw)
+def lay(target: Floats, window: Interval, interval: Interval, values: Floats) -> None:
+    """Copy the values for an interval over those for the window, where the two meet and they are not NaN."""
+    first = step_of(interval.start, window)
+    values = values[:, max(-first, 0) : target.shape[1] - first]
+    np.copyto(target[:, max(first, 0) :][:, : values.shape[1]], values, where=~np.isnan(values))
 
 
 def complete(values: Floats, what: str, window: Interval, homes: Texts | None = None) -> Floats:
@@ -84,12 +66,11 @@ def fleet_of(view: View, aggregator: str) -> Fleet:
 
 def sessions_of(known: Known, evs: Evs, window: Interval) -> Stays:
     """The recorded stays in and just around the window."""
-    around = Interval(
-        window.start - timedelta(minutes=STEP_MINUTES), window.end + timedelta(minutes=STEP_MINUTES)
-    )
-    events = (
-        [fact.event for fact in known.between(EvSessionsRecorded, around)] if evs.has_recorded_drivers else []
-    )
+    if not evs.has_recorded_drivers:
+        return Stays.none()
+    step = timedelta(minutes=STEP_MINUTES)
+    around = Interval(window.start - step, window.end + step)
+    events = [fact.event for fact in known.between(EvSessionsRecorded, around)]
     driver = np.concatenate([np.empty(0, np.str_), *(event.driver for event in events)])
     numbers = [np.empty((3, 0)), *(np.stack([e.arrives_s, e.leaves_s, e.drawn_kwh]) for e in events)]
     arrives_s, leaves_s, drawn_kwh = np.concatenate(numbers, axis=1)

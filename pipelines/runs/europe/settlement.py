@@ -27,15 +27,14 @@ from domain.records import Floats
 from domain.settlement import Entry, corrections
 from domain.settlement_events import EntriesPosted
 from pipelines.runs.europe.day_ahead import CLEAR, delivery_days
-from pipelines.runs.europe.devices import measured_kw, pv_limit_kw, run_devices_to_the_end
+from pipelines.runs.europe.devices import measured_kw, run_devices_to_the_end
 from pipelines.runs.europe.imbalance import answer_orders
+from pipelines.runs.europe.metering import read_meters
 from pipelines.runs.europe.readings import (
     DAY_AHEAD_PRICE,
     IMBALANCE_PRICES,
-    METER,
     complete,
     fleet_of,
-    load_and_pv_kw,
 )
 from pipelines.runs.model import Context, RunKind, Step
 
@@ -63,22 +62,6 @@ def settlement_run(
 def _answer_orders(context: Context) -> Iterator[Fact[Any]]:
     """A valid order binds even if no imbalance run was there to act on it."""
     return answer_orders(context, context.interval)
-
-
-def read_meters(context: Context) -> Iterator[MetersRead]:
-    known, day, fleet = context.known, context.interval, fleet_of(context, context.party)
-    load_kw, pv_kw = load_and_pv_kw(fleet.homes, lambda series, subjects: series.values(known, day, subjects))
-    limit_kw, available_kw = pv_limit_kw(known, day), np.nansum(pv_kw, axis=0)
-    pv_kw = pv_kw * np.divide(
-        limit_kw, available_kw, out=np.ones_like(limit_kw), where=available_kw > limit_kw
-    )
-    metered_kw = METER.values(known, day, fleet.homes.home)
-    metered = ~np.isnan(metered_kw)
-    net_kw = np.where(metered, metered_kw, fleet.net_kw(load_kw, pv_kw, measured_kw(known, fleet, day)))
-    complete(net_kw, "meter reading, nor load and PV,", day, fleet.homes.home)
-    earlier = known.covering(MetersRead, day)
-    if earlier is None or not np.array_equal(earlier.event.net_kw, net_kw):
-        yield MetersRead(homes=fleet.homes.home, net_kw=net_kw, metered=metered)
 
 
 def settle_orders(context: Context) -> Iterator[FlexSettled]:
