@@ -1,10 +1,14 @@
-"""`db`: the embedded server, the schema, and whole ledgers."""
+"""`db`: the embedded server, the schema, backups, and whole ledgers."""
+
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from domain.errors import InputError
 from ops.cli.console import AsJson, LedgerName, open_ledger, print_json, print_table, say
 
-app = typer.Typer(help="The embedded server, migrations and ledgers.", no_args_is_help=True)
+app = typer.Typer(help="The embedded server, migrations, backups and ledgers.", no_args_is_help=True)
 
 
 def _report(as_json: bool, text: str, **result: object) -> None:
@@ -37,8 +41,9 @@ def stop(as_json: AsJson = False) -> None:
 def url(as_json: AsJson = False) -> None:
     """Print the database's URL, for psql and other tools. A password is left out."""
     from persistence.database import database_url
+    from persistence.passwords import without_password
 
-    address = database_url()._replace(password=None).difference_update_query(["password"]).render_as_string()
+    address = without_password(database_url()).render_as_string()
     _report(as_json, address, url=address)
 
 
@@ -80,3 +85,38 @@ def rebuild(ledger: LedgerName = "live", as_json: AsJson = False) -> None:
 
     count = len(current_balances(open_ledger(ledger), rebuild=True))
     _report(as_json, f"Rebuilt {count} balances.", balances=count)
+
+
+@app.command()
+def backup(file: Annotated[Path, typer.Argument(help="A new file.")], as_json: AsJson = False) -> None:
+    """Write every ledger and token to one file, while runs go on."""
+    from persistence import database
+    from persistence.backups import write_backup
+
+    # Not `open_database`, which refuses the old schema that is being backed up before an upgrade.
+    engine = database.connect(database.database_url())
+    if database.stored_revision(engine) is None:
+        raise InputError("this database holds nothing of flexledger's; check FLEXLEDGER_HOME")
+    write_backup(engine, file)
+    size_bytes = file.stat().st_size
+    _report(as_json, f"Wrote {file}, {size_bytes:,} bytes.", file=str(file), bytes=size_bytes)
+
+
+@app.command()
+def restore(file: Annotated[Path, typer.Argument(help="From `db backup`.")], as_json: AsJson = False) -> None:
+    """Load a backup into an empty database, bring its schema up to date, and verify every ledger."""
+    from persistence import database
+    from persistence.backups import restore_backup
+    from persistence.ledger import Ledger, list_ledgers
+    from persistence.verification import verify_ledger
+
+    engine = database.connect(database.database_url())
+    restore_backup(engine, file)
+    database.upgrade(engine)
+    found = {name: verify_ledger(Ledger.open(engine, name)) for name, _ in list_ledgers(engine)}
+    problems = [f"{name}: {problem}" for name, each in found.items() for problem in each.problems]
+    events = sum(each.events for each in found.values())
+    verdict = f"DAMAGED: {problems[0]}" if problems else "All are intact."
+    text = f"Restored {events:,} events in {len(found)} ledgers. {verdict}"
+    _report(as_json, text, ledgers=list(found), events=events, ok=not problems, problems=problems)
+    raise typer.Exit(1 if problems else 0)

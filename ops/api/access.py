@@ -1,0 +1,108 @@
+"""Who is asking, about which portfolio, and what they may see of it."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPBearer
+
+from domain.assets.homes import Homes
+from domain.errors import InputError
+from domain.events import OPERATOR
+from domain.input_events import AggregatorsListed, HomesRegistered, PortfolioConfigured
+from domain.intervals import Interval
+from domain.known import Known
+from domain.portfolio import Portfolio
+from ops.api.service import Service
+from persistence.sources import Snapshot, portfolio_names
+from persistence.tokens import Role, Token
+from pipelines.history import Selection
+
+_BEARER = HTTPBearer(auto_error=False, description="From `flexledger token create`.")
+
+
+@dataclass(frozen=True)
+class Caller:
+    service: Service
+    token: Token
+
+    def portfolio_names(self) -> list[str]:
+        return list(filter(self.token.reaches, portfolio_names(self.service.ledger)))
+
+
+@dataclass(frozen=True)
+class Access(Caller):
+    """A caller who may use one portfolio. An aggregator's reads hold only its own and the public events."""
+
+    portfolio_name: str
+
+    @property
+    def reader(self) -> str:
+        return self.token.aggregator or OPERATOR
+
+    def selection(self, period: Interval | None = None) -> Selection:
+        return Selection(self.portfolio_name, period, self.reader)
+
+    def known(self) -> Known:
+        return Known(Snapshot(self.service.ledger, self.portfolio_name), reader=self.reader)
+
+    def portfolio(self) -> Portfolio:
+        return self.known().require(PortfolioConfigured).portfolio
+
+    def aggregators(self) -> list[str]:
+        listed = Known(self.known().source).require(AggregatorsListed).aggregators
+        return [name for name in listed if self.reader in (OPERATOR, name)]
+
+    def homes(self) -> dict[str, Homes]:
+        known = self.known()
+        return {name: known.require(HomesRegistered, party=name).homes for name in self.aggregators()}
+
+    def party(self, named: str | None) -> str:
+        """Whom a request is for. An aggregator's is always for itself."""
+        if self.token.aggregator is None:
+            return self.aggregator(named)
+        if named not in (None, self.token.aggregator):
+            raise HTTPException(403, f"this token acts only for {self.token.aggregator}")
+        return self.token.aggregator
+
+    def aggregator(self, named: str | None) -> str:
+        """One that has homes. It need not be named if it is the only one."""
+        names = self.aggregators()
+        if named is None and len(names) == 1:
+            return names[0]
+        if named is None or named not in names:
+            raise InputError(f"aggregator must be one with homes here: {', '.join(names) or 'there is none'}")
+        return named
+
+
+def callers(*roles: Role) -> Any:
+    """A dependency that gives the Caller, if the token has one of the roles."""
+
+    async def caller(request: Request, _documented: Annotated[object, Depends(_BEARER)]) -> Caller:
+        token: Token = request.state.token
+        if token.role not in roles:
+            raise HTTPException(
+                403, f"this needs the role {' or '.join(roles)}, and the token's is {token.role}"
+            )
+        return Caller(request.app.state.service, token)
+
+    return Depends(caller)
+
+
+def open_to(*roles: Role) -> Any:
+    """A dependency that gives Access to the path's portfolio. One out of reach looks like one that is not there."""
+
+    def access(portfolio: str, caller: Annotated[Caller, callers(*roles)]) -> Access:
+        if portfolio not in caller.portfolio_names():
+            raise HTTPException(404, "there is no such portfolio; GET /v1/portfolios lists them")
+        return Access(caller.service, caller.token, portfolio)
+
+    return Depends(access)
+
+
+AnyCaller = Annotated[Caller, callers(*Role)]
+AnyRole = Annotated[Access, open_to(*Role)]
+AsOperator = Annotated[Access, open_to(Role.OPERATOR)]
+AsAggregator = Annotated[Access, open_to(Role.AGGREGATOR, Role.OPERATOR)]
+AsNetworkOperator = Annotated[Access, open_to(Role.NETWORK_OPERATOR, Role.OPERATOR)]
+AsBookReader = Annotated[Access, open_to(Role.AGGREGATOR, Role.OPERATOR, Role.AUDITOR)]

@@ -1,0 +1,100 @@
+"""Bids for the congestion auction."""
+
+from datetime import datetime, timedelta
+from typing import Annotated, Any
+
+from fastapi import APIRouter, HTTPException
+from pydantic import Field, ValidationError
+
+from domain.errors import InputError
+from domain.events import Fact
+from domain.intervals import Interval, format_utc
+from domain.known import Known
+from domain.portfolio import Portfolio
+from domain.redispatch.bids import Bid
+from domain.redispatch.events import HOMES_BID, PROSUMERS_BID, GridRegistered, RedispatchBidsReceived
+from ops.api.access import Access, AsAggregator
+from ops.api.fields import Body, Moment, Name, Number, period_of
+from ops.api.problems import causes_of
+from ops.api.receiving import Recorded, RequiredKey, receive, sender_key
+from pipelines.runs.deciding import strategy_of
+
+router = APIRouter(tags=["markets"])
+
+MAX_BIDS = 1000
+LONGEST_PERIOD = timedelta(days=7)
+
+
+class CongestionBid(Body):
+    """Accepted as one ratio of all its changes: none of it, or at least `min_acceptance_ratio`."""
+
+    name: Name
+    buses: Annotated[list[int], Field(max_length=1000)]
+    change_mw: list[Number] = Field(description="For each bus; positive for more export.")
+    price_per_mwh: Number
+    min_acceptance_ratio: Number = 0.0
+
+
+class CongestionBids(Body):
+    participant: Name | None = Field(
+        default=None, description="Given by an operator; an aggregator bids as itself."
+    )
+    interval_start: Moment
+    interval_end: Moment
+    bids: Annotated[list[CongestionBid], Field(min_length=1, max_length=MAX_BIDS)]
+
+
+@router.post("/congestion-bids")
+def congestion_bids(access: AsAggregator, body: CongestionBids, key: RequiredKey) -> Recorded:
+    """For each auction in the period. A bid replaces the participant's earlier one of the same name."""
+    participant = _participant(access, body.participant)
+    period = period_of(body.interval_start, body.interval_end)
+    closes = _first_auction(access.portfolio(), period)
+    case = Known(access.known().source).require(GridRegistered).case
+    buses = set(case.bus[case.live_buses].tolist())
+    bids = tuple(_checked(bid, participant, buses) for bid in body.bids)
+    if len({bid.name for bid in bids}) < len(bids):
+        raise InputError("two bids have the same name")
+
+    def facts_at(arrived: datetime) -> list[Fact[Any]]:
+        if arrived >= closes:
+            raise HTTPException(409, f"bidding for {format_utc(period.start)} closed at {format_utc(closes)}")
+        return [Fact(RedispatchBidsReceived(bids=bids), period, arrived, participant)]
+
+    return receive(access, sender_key(access, "congestion-bids", key), facts_at)
+
+
+def _participant(access: Access, named: str | None) -> str:
+    if access.token.aggregator:
+        return access.party(named)
+    if named is None or named.startswith("@"):
+        raise InputError("name the participant; a name cannot start with @")
+    return named
+
+
+def _first_auction(portfolio: Portfolio, period: Interval) -> datetime:
+    if period.end - period.start > LONGEST_PERIOD:
+        raise InputError(f"bids can stand for at most {LONGEST_PERIOD.days} days")
+    kind = next((kind for kind in strategy_of(portfolio).kinds if kind.name == "congestion"), None)
+    auctions = (
+        kind.intervals(portfolio, Interval(period.start, period.end + timedelta(days=1))) if kind else []
+    )
+    if kind is None or not auctions:
+        raise InputError(f"portfolio {portfolio.name} holds no congestion auctions")
+    if auctions[0].start != period.start or period.end not in {auction.end for auction in auctions}:
+        raise InputError(f"the period must be whole auction intervals of {auctions[0].minutes:g} minutes")
+    return kind.clock(portfolio, auctions[0])
+
+
+def _checked(sent: CongestionBid, participant: str, buses: set[int]) -> Bid:
+    # With a slash, one participant's bid could take the key of another's.
+    if sent.name in (HOMES_BID, PROSUMERS_BID) or "/" in sent.name:
+        raise InputError(
+            f"bid {sent.name!r}: a name cannot hold a slash, or be {HOMES_BID} or {PROSUMERS_BID}"
+        )
+    if unknown := [bus for bus in sent.buses if bus not in buses]:
+        raise InputError(f"bid {sent.name!r}: the grid has no bus {unknown[0]} in service")
+    try:
+        return Bid(participant=participant, **sent.model_dump())
+    except ValidationError as error:
+        raise InputError(f"bid {sent.name!r}: {causes_of(error)}") from error

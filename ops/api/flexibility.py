@@ -1,0 +1,127 @@
+"""A DSO's flexibility requests, orders and rejections, as JSON or in UFTP."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter
+from pydantic import Field, ValidationError
+
+from domain.community.flex_events import (
+    WHOLE,
+    ActivationFactor,
+    Conversation,
+    FlexOfferRejected,
+    FlexOrdered,
+    FlexRequested,
+)
+from domain.community.market_rules import MARKET_TIMEZONE, step_of
+from domain.errors import InputError
+from domain.events import Event, Fact
+from domain.intervals import ALWAYS, Interval
+from ops.api.access import Access, AsNetworkOperator
+from ops.api.fields import Body, Day, Moment, Name, Number
+from ops.api.problems import causes_of
+from ops.api.receiving import RawBody, Recorded, receive, sender_key
+from pipelines.feeds.options import DataOptions
+from pipelines.feeds.source import SourceFile
+from pipelines.runs.deciding import strategy_of
+
+router = APIRouter(tags=["network"])
+
+_XML_BODY = {
+    "requestBody": {"required": True, "content": {"application/xml": {"schema": {"type": "string"}}}}
+}
+
+
+class _Message(Body):
+    message_id: Name = Field(description="A retry keeps it.")
+    aggregator: Name | None = Field(default=None, description="Needed if the portfolio has several.")
+    day: Day = Field(description="Of delivery, in Central European time.")
+
+
+class FlexRequest(_Message):
+    """The change from the baseline that is acceptable in each quarter-hour of the day; null for any."""
+
+    type: Literal["request"]
+    conversation: Conversation
+    revision: Annotated[int, Field(ge=1, le=10**6)] = 1
+    expires_at: Moment
+    min_kw: list[Number | None]
+    max_kw: list[Number | None]
+    requested: list[bool] = Field(description="Where a change is wanted, rather than only allowed.")
+
+    def event(self, steps: int) -> Event:
+        if not len(self.min_kw) == len(self.max_kw) == len(self.requested) == steps:
+            raise InputError(
+                f"min_kw, max_kw and requested each need the {steps} quarter-hours of {self.day}"
+            )
+        return FlexRequested(
+            message_id=self.message_id,
+            conversation=self.conversation,
+            revision=self.revision,
+            expires_at=self.expires_at,
+            min_kw=np.array([-np.inf if kw is None else kw for kw in self.min_kw]),
+            max_kw=np.array([np.inf if kw is None else kw for kw in self.max_kw]),
+            requested=np.array(self.requested),
+        )
+
+
+class FlexOrder(_Message):
+    """Of one option of a FlexOffered event, whose message_id is the offer_id."""
+
+    type: Literal["order"]
+    order_reference: Name
+    offer_id: Name
+    option_reference: Name | None = None
+    activation_factor: ActivationFactor = WHOLE
+    price: Annotated[Decimal, Field(max_digits=16, decimal_places=4)] | None = None
+
+    def event(self, steps: int) -> Event:
+        return FlexOrdered(**self.model_dump(exclude={"type", "aggregator", "day"}, exclude_none=True))
+
+
+class FlexRejection(_Message):
+    type: Literal["rejection"]
+    offer_id: Name
+    reason: Name | None = None
+
+    def event(self, steps: int) -> Event:
+        return FlexOfferRejected(offer_id=self.offer_id, reason=self.reason or "")
+
+
+@router.post("/flexibility")
+def flexibility(
+    access: AsNetworkOperator,
+    body: Annotated[FlexRequest | FlexOrder | FlexRejection, Field(discriminator="type")],
+) -> Recorded:
+    """The next imbalance run answers it with an event: an offer, an acceptance or a refusal."""
+    day = Interval.local_day(body.day, MARKET_TIMEZONE)
+    try:
+        event = body.event(step_of(day.end, day))
+    except ValidationError as error:
+        raise InputError(causes_of(error)) from error
+    return _record(
+        access, body.message_id, [Fact(event, day, ALWAYS.start, access.aggregator(body.aggregator))]
+    )
+
+
+@router.post("/uftp", openapi_extra=_XML_BODY)
+def uftp(access: AsNetworkOperator, raw: RawBody) -> Recorded:
+    """An unsealed FlexRequest, FlexOrder, rejecting FlexOfferResponse or FlexSettlement, read like a file."""
+    from pipelines.feeds.uftp import (
+        read_message,  # its schemas are slow to load, and few portfolios need them
+    )
+
+    [document] = read_message(SourceFile("request", raw), DataOptions(), None)
+    if document.facts is None:
+        raise InputError(f"no run reads this {document.summary['message']}")
+    return _record(access, raw, list(document.facts(access.homes())))
+
+
+def _record(access: Access, identity: str | bytes, facts: Sequence[Fact[Any]]) -> Recorded:
+    portfolio = access.portfolio()
+    if not any(kind.name == "imbalance" for kind in strategy_of(portfolio).kinds):
+        raise InputError(f"strategy {portfolio.strategy} of portfolio {portfolio.name} sells no flexibility")
+    return receive(access, sender_key(access, "flexibility", identity), lambda _: facts)

@@ -1,0 +1,128 @@
+"""What every request passes before its body is read: a token, a rate and a size."""
+
+import base64
+import time
+from collections.abc import Callable
+from math import ceil
+
+from fastapi import HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from starlette.datastructures import MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ops.api.problems import FORESEEN, problem_response
+from ops.api.service import Service
+from persistence.tokens import Token, active_token
+
+MAX_BODY_BYTES = 16 * 2**20
+REQUESTS_PER_SECOND, BURST_REQUESTS = 50, 200
+OPEN_PATHS = ("/health", "/openapi.json")
+
+_METHODS = ("GET", "POST")
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+
+
+class RateLimit:
+    """A bucket of requests for each caller, which refills steadily."""
+
+    def __init__(self, per_second: float, burst: int, clock_s: Callable[[], float] = time.monotonic) -> None:
+        self._per_second, self._burst, self._clock_s = per_second, burst, clock_s
+        self._buckets: dict[str, tuple[float, float]] = {}
+
+    def wait_s(self, caller: str) -> float:
+        """Zero if the request may go ahead, and it is then counted."""
+        now_s = self._clock_s()
+        left, then_s = self._buckets.get(caller, (self._burst, now_s))
+        left = min(self._burst, left + (now_s - then_s) * self._per_second)
+        if left < 1:
+            return (1 - left) / self._per_second
+        self._buckets[caller] = left - 1, now_s
+        return 0.0
+
+
+class Guard:
+    """Outside the routes, so that a new one needs a token unless it is listed as open."""
+
+    def __init__(self, app: ASGIApp, service: Service, rate: RateLimit) -> None:
+        self._app, self._service, self._rate = app, service, rate
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        send = self._observed(scope, send)
+        refusal = None if scope["path"] in OPEN_PATHS else await self._refusal(Request(scope))
+        await (refusal or self._app)(scope, _limited(receive), send)
+
+    async def _refusal(self, request: Request) -> Response | None:
+        try:
+            token = request.state.token = await self._token(request)
+            if wait_s := self._rate.wait_s(token.name):
+                raise HTTPException(
+                    429, "too many requests with this token", {"Retry-After": str(ceil(wait_s))}
+                )
+            declared = request.headers.get("content-length", "")
+            if declared.isdecimal() and int(declared) > MAX_BODY_BYTES:
+                raise _too_large()
+        except FORESEEN as error:
+            return problem_response(request, error)
+        return None
+
+    async def _token(self, request: Request) -> Token:
+        scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+        # A browser repeats a password by itself, even for another site's form, so it is good for reading only.
+        if scheme.lower() == "basic" and request.method == "GET":
+            secret = _password(secret)
+        elif scheme.lower() != "bearer":
+            secret = ""
+        token = await run_in_threadpool(
+            active_token, self._service.engine, secret.strip(), self._service.now()
+        )
+        if token is None:
+            is_page = "text/html" in request.headers.get("accept", "")
+            raise HTTPException(
+                401,
+                "the token is missing, unknown, expired or revoked. Send it as `Authorization: Bearer TOKEN`, "
+                "or in a browser as the password, with any user name",
+                {"WWW-Authenticate": f'{"Basic" if is_page else "Bearer"} realm="flexledger"'},
+            )
+        return token
+
+    def _observed(self, scope: Scope, send: Send) -> Send:
+        started_s = time.monotonic()
+
+        async def observe(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+                method = scope["method"] if scope["method"] in _METHODS else "other"
+                labels = method, getattr(scope.get("route"), "name", "none"), message["status"]
+                self._service.request_seconds.labels(*labels).observe(time.monotonic() - started_s)
+            await send(message)
+
+        return observe
+
+
+def _password(credentials: str) -> str:
+    try:
+        return base64.b64decode(credentials).decode().partition(":")[2]
+    except ValueError:
+        return ""
+
+
+def _limited(receive: Receive) -> Receive:
+    """For a body that does not declare its length."""
+    received_bytes = 0
+
+    async def count() -> Message:
+        nonlocal received_bytes
+        message = await receive()
+        received_bytes += len(message.get("body", b""))
+        if received_bytes > MAX_BODY_BYTES:
+            raise _too_large()
+        return message
+
+    return count
+
+
+def _too_large() -> HTTPException:
+    return HTTPException(413, f"the body is larger than {MAX_BODY_BYTES // 2**20} MiB; send it in parts")

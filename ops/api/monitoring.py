@@ -1,0 +1,141 @@
+"""Health, and Prometheus metrics. Those about trading are read from the ledger, so no restart resets them."""
+
+from datetime import datetime, timedelta
+from typing import Annotated
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+from pydantic import BaseModel
+
+from domain.events import OPERATOR, PUBLIC
+from domain.intervals import Interval
+from domain.known import HINDSIGHT, Stream
+from domain.portfolio import Portfolio
+from domain.run_events import RunCompleted, RunFailed
+from domain.trading.events import SubmissionAcknowledged
+from ops.api.access import Access, Caller, callers
+from persistence.ledger import Ledger
+from persistence.outbox import answers_to, unanswered
+from persistence.sources import Snapshot
+from persistence.tokens import Role
+from pipelines.gates.slots import closing_time, slots_around
+from pipelines.halting import current_halt
+from pipelines.history import Selection, StoredEvent, find_events
+from pipelines.runs.deciding import strategy_of
+from pipelines.runs.model import RunKind
+
+router = APIRouter(tags=["monitoring"])
+
+_DAY = timedelta(days=1)
+_OF_KIND = ("portfolio", "kind")
+_GAUGES = {
+    "events": ("Events in the live ledger.", ()),
+    "halted": ("1 while trading is halted.", ("portfolio",)),
+    "unanswered_submissions": ("Committed, and not yet answered by the market.", ("portfolio",)),
+    "last_run_timestamp_seconds": ("When the run for the latest interval was committed.", _OF_KIND),
+    "last_run_fell_back": ("1 if that run took its fallback.", _OF_KIND),
+    "failed_runs": ("Failures recorded for intervals within a day of now.", _OF_KIND),
+    "gate_margin_seconds": ("How long before its gate the latest run reached a stage.", (*_OF_KIND, "stage")),
+    "next_gate_seconds": ("Time until the next gate that has no run yet.", _OF_KIND),
+    "missed_gates": (
+        "Gates of the last day that closed with no run, since the first that had one.",
+        _OF_KIND,
+    ),
+}
+
+
+class Health(BaseModel):
+    ok: bool
+
+
+@router.get("/health")
+def health(request: Request) -> Health:
+    """Needs no token. The status is 503 while the database does not answer."""
+    request.app.state.service.ledger.head()
+    return Health(ok=True)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(caller: Annotated[Caller, callers(Role.OPERATOR, Role.AUDITOR)]) -> Response:
+    """In Prometheus's text format."""
+    service = caller.service
+    survey = _Survey(service.ledger, service.now())
+    for name in caller.portfolio_names():
+        survey.add(Access(service, caller.token, name).portfolio())
+    text = generate_latest(survey.registry) + generate_latest(service.metrics)
+    return Response(text, media_type=CONTENT_TYPE_LATEST)
+
+
+class _Survey:
+    def __init__(self, ledger: Ledger, now: datetime) -> None:
+        self._ledger, self._now = ledger, now
+        self._around_now = Interval(now - _DAY, now + _DAY)
+        self.registry = CollectorRegistry()
+        self._gauges = {
+            name: Gauge(f"flexledger_{name}", meaning, labels, registry=self.registry)
+            for name, (meaning, labels) in _GAUGES.items()
+        }
+        self._gauges["events"].set(ledger.head()[0])
+
+    def add(self, portfolio: Portfolio) -> None:
+        name, snapshot = portfolio.name, Snapshot(self._ledger, portfolio.name)
+        self._set("halted", (name,), current_halt(self._ledger, name) is not None)
+        self._set("unanswered_submissions", (name,), len(unanswered(self._ledger, name)))
+        for kind in strategy_of(portfolio).kinds:
+            failed = snapshot.overlapping(
+                Stream(RunFailed.__name__, kind.name, OPERATOR), self._around_now, HINDSIGHT
+            )
+            self._set("failed_runs", (name, kind.name), len(failed))
+            if last := snapshot.last(_runs_of(kind), HINDSIGHT):
+                self._last_run(portfolio, kind, self._stored([last.position])[0])
+            if kind.gate:
+                self._gates(portfolio, kind, snapshot)
+
+    def _last_run(self, portfolio: Portfolio, kind: RunKind, run: StoredEvent) -> None:
+        labels = (portfolio.name, kind.name)
+        self._set("last_run_timestamp_seconds", labels, run.row.recorded_at.timestamp())
+        self._set("last_run_fell_back", labels, bool(run.fact.event.fallback_reason))
+        receipt = self._ledger.receipt(run.row.run)
+        if kind.gate is None or receipt is None:
+            return
+        reached = {"committed": run.row.recorded_at}
+        answers = self._stored(answers_to(self._ledger, receipt))
+        if answers and all(isinstance(answer.fact.event, SubmissionAcknowledged) for answer in answers):
+            reached["acknowledged"] = max(answer.row.recorded_at for answer in answers)
+        gate = closing_time(portfolio, kind, run.fact.interval)
+        for stage, moment in reached.items():
+            self._set("gate_margin_seconds", (*labels, stage), (gate - moment).total_seconds())
+
+    def _gates(self, portfolio: Portfolio, kind: RunKind, snapshot: Snapshot) -> None:
+        slots, labels = (
+            slots_around(portfolio, kind, Interval.of(self._now, 1), timedelta()),
+            (portfolio.name, kind.name),
+        )
+        if not slots:
+            return
+        span = Interval(slots[0].interval.start, slots[-1].interval.end)
+        made = {header.start for header in snapshot.overlapping(_runs_of(kind), span, HINDSIGHT)}
+        without_run = [slot for slot in slots if slot.interval.start not in made]
+        if upcoming := [slot.closes for slot in without_run if slot.closes > self._now]:
+            self._set("next_gate_seconds", labels, (upcoming[0] - self._now).total_seconds())
+        [(first,)] = self._ledger.query(
+            "SELECT min(interval_end) FROM events WHERE ledger_id = %(ledger)s"
+            " AND (portfolio, type, topic, party) = (%(portfolio)s, %(type)s, %(topic)s, %(party)s)",
+            portfolio=portfolio.name,
+            **_runs_of(kind)._asdict(),
+        )
+        closed = [slot for slot in without_run if self._around_now.start < slot.closes <= self._now]
+        self._set(
+            "missed_gates", labels, sum(slot.interval.start >= first for slot in closed) if first else 0
+        )
+
+    def _stored(self, positions: list[int]) -> list[StoredEvent]:
+        return list(find_events(self._ledger, Selection(), positions=positions))
+
+    def _set(self, name: str, labels: tuple[str, ...], value: float) -> None:
+        self._gauges[name].labels(*labels).set(value)
+
+
+def _runs_of(kind: RunKind) -> Stream:
+    return Stream(RunCompleted.__name__, kind.name, PUBLIC)

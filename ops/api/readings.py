@@ -1,0 +1,129 @@
+"""Telemetry and meter readings."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Annotated, Any, Literal, NotRequired
+
+import numpy as np
+from fastapi import APIRouter
+from pydantic import Field, with_config
+from typing_extensions import TypedDict
+
+from domain.errors import InputError
+from domain.events import Fact
+from ops.api.access import Access, AsAggregator
+from ops.api.fields import MAX_ROWS, STRICT, Amount, Body, Moment, Name, Number
+from ops.api.receiving import OptionalKey, RawBody, Recorded, receive, sender_key
+from pipelines.feeds.contents import Contents, Readings
+from pipelines.feeds.publications import to_facts
+from pipelines.feeds.units import unit_of_series
+
+router = APIRouter(tags=["readings"])
+
+MAX_INTERVALS = 2016
+# Each interval is stored with a place for every home of the request.
+MAX_HOME_INTERVALS = 1_000_000
+CLOCK_ALLOWANCE = timedelta(minutes=1)
+
+
+class _Reading(TypedDict):
+    home: Name
+    interval_start: Moment
+
+
+@with_config(STRICT)
+class TelemetryReading(_Reading):
+    """Mean load, mean PV before curtailment, and the battery's energy at the interval's end."""
+
+    load_kw: NotRequired[Number | None]
+    pv_kw: NotRequired[Number | None]
+    stored_kwh: NotRequired[Amount | None]
+
+
+@with_config(STRICT)
+class MeterReading(_Reading):
+    """Mean power at the connection point, positive for export."""
+
+    net_kw: Number
+
+
+class _Readings(Body):
+    resolution_minutes: Literal[1, 5, 10, 15, 30, 60]
+
+
+class Telemetry(_Readings):
+    readings: Annotated[list[TelemetryReading], Field(min_length=1, max_length=MAX_ROWS, fail_fast=True)]
+
+
+class MeterReadings(_Readings):
+    readings: Annotated[list[MeterReading], Field(min_length=1, max_length=MAX_ROWS, fail_fast=True)]
+
+
+@router.post("/telemetry")
+def telemetry(access: AsAggregator, body: Telemetry, raw: RawBody, key: OptionalKey = None) -> Recorded:
+    """What homes report. A later value for the same home and interval replaces an earlier one."""
+    return _record(access, "telemetry", ("load_kw", "pv_kw", "stored_kwh"), body, key or raw)
+
+
+@router.post("/meter-readings")
+def meter_readings(
+    access: AsAggregator, body: MeterReadings, raw: RawBody, key: OptionalKey = None
+) -> Recorded:
+    """What is settled on. A revision of a settled interval is corrected by the next settlement run."""
+    return _record(access, "meter", ("net_kw",), body, key or raw)
+
+
+def _record(
+    access: Access, feed: str, names: Sequence[str], body: Telemetry | MeterReadings, identity: str | bytes
+) -> Recorded:
+    readings = _as_columns(feed, names, body.readings, body.resolution_minutes)
+    _check(readings)
+    # An aggregator is given only its own homes, so another's are refused like those that do not exist.
+    facts = to_facts(Contents("request", series=[readings]), "", access.homes(), None)
+
+    def facts_at(arrived: datetime) -> list[Fact[Any]]:
+        early = readings.end.astype(np.int64) > (arrived + CLOCK_ALLOWANCE).timestamp()
+        _refuse(readings, early, "its interval has not ended yet")
+        return facts
+
+    recorded = receive(access, sender_key(access, feed, identity), facts_at)
+    access.service.readings_accepted.labels(feed).inc(len(readings) * recorded.new)
+    return recorded
+
+
+def _as_columns(feed: str, names: Sequence[str], rows: Sequence[Mapping[str, Any]], minutes: int) -> Readings:
+    start_s = np.array([row["interval_start"].timestamp() for row in rows])
+    if (off_grid := start_s % (60 * minutes) != 0).any():
+        raise InputError(f"reading {off_grid.argmax()}: interval_start is not on the {minutes}-minute grid")
+    return Readings.build(
+        feed,
+        {
+            name: (unit_of_series(name), np.array([row.get(name) for row in rows], np.float64))
+            for name in names
+        },
+        place="reading",
+        line=np.arange(len(rows)),
+        subject=np.array([row["home"] for row in rows]),
+        start=start_s.astype("datetime64[s]"),
+        minutes=minutes,
+    )
+
+
+def _check(readings: Readings) -> None:
+    if not len(readings):
+        raise InputError("no reading holds a value")
+    homes, home = np.unique(readings.subject, return_inverse=True)
+    starts, start = np.unique(readings.start, return_inverse=True)
+    if len(starts) > MAX_INTERVALS or len(homes) * len(starts) > MAX_HOME_INTERVALS:
+        raise InputError(
+            f"{len(homes):,} homes in {len(starts):,} intervals are too many for one request; the limits are "
+            f"{MAX_INTERVALS:,} intervals, and {MAX_HOME_INTERVALS:,} for homes times intervals"
+        )
+    repeated = np.ones(len(readings), np.bool_)
+    repeated[np.unique(home * len(starts) + start, return_index=True)[1]] = False
+    _refuse(readings, repeated, "an earlier reading has the same home and interval")
+
+
+def _refuse(readings: Readings, rows: np.ndarray, cause: str) -> None:
+    if rows.any():
+        raise readings.error(rows.argmax(), cause)

@@ -1,0 +1,130 @@
+"""What each home is to do now."""
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from domain.assets.fleet import aligned
+from domain.bidding.events import SetPointsIssued
+from domain.bidding.settings import INTERVAL_MINUTES
+from domain.community.market_rules import STEP_MINUTES
+from domain.grid.events import ReactivePowerAssigned
+from domain.intervals import EPOCH, Interval
+from domain.records import Floats, Texts
+from ops.api.access import AsAggregator
+from ops.api.fields import Name, Position
+from pipelines.runs.model import Context, Deadline
+from pipelines.runs.redispatch.activation import pinned_battery_kw
+
+router = APIRouter(tags=["set-points"])
+
+MAX_PAGE_HOMES = 10_000
+
+
+class SetPoint(BaseModel):
+    """Power is positive for export. A device that is left out has no instruction."""
+
+    home: str
+    battery_kw: float | None = None
+    pv_limit_kw: float | None = None
+    raise_kw: float | None = Field(default=None, description="To deliver on top, if called.")
+    lower_kw: float | None = None
+    reactive_kvar: float | None = Field(default=None, description="Positive is injected.")
+    raise_kvar: float | None = Field(default=None, description="To add, in proportion, as raise is called.")
+    lower_kvar: float | None = None
+    ev_kw: float | None = None
+    heat_pump_kw: float | None = None
+
+
+class SetPointPage(BaseModel):
+    aggregator: str
+    valid_from: datetime
+    valid_until: datetime = Field(
+        description="After this a battery idles, and other devices run by themselves."
+    )
+    fleet_pv_limit_kw: float | None = Field(
+        default=None, description="For all homes together, in equal shares."
+    )
+    set_points: list[SetPoint]
+    next: int | None = Field(default=None, description="The next page's `after`.")
+
+
+class _Instructions(NamedTuple):
+    homes: Texts
+    columns: dict[str, Floats]  # not finite where there is none
+    fleet_pv_limit_kw: float = np.inf
+
+
+@router.get("/set-points", response_model_exclude_none=True)
+def set_points(
+    access: AsAggregator,
+    aggregator: Name | None = None,
+    after: Position = 0,
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE_HOMES)] = 1000,
+) -> SetPointPage:
+    """Only those for the present interval. The list is empty until they are issued."""
+    party, portfolio, now = (
+        access.aggregator(access.party(aggregator)),
+        access.portfolio(),
+        access.service.now(),
+    )
+    minutes, read = _BY_MARKET.get(portfolio.market, (INTERVAL_MINUTES, _activations))
+    interval = Interval.of(now - (now - EPOCH) % timedelta(minutes=minutes), minutes)
+    found = read(
+        Context(portfolio, interval, access.known().for_reader(party), (party,), now, 0, Deadline(), map)
+    )
+    values = np.array(list(found.columns.values()))
+    instructed = np.flatnonzero(np.isfinite(values).any(axis=0))
+    rows = instructed[after : after + limit]
+    return SetPointPage(
+        aggregator=party,
+        valid_from=interval.start,
+        valid_until=interval.end,
+        fleet_pv_limit_kw=found.fleet_pv_limit_kw if np.isfinite(found.fleet_pv_limit_kw) else None,
+        set_points=[
+            SetPoint(
+                home=home,
+                **{name: kw for name, kw in zip(found.columns, own, strict=True) if np.isfinite(kw)},
+            )
+            for home, own in zip(found.homes[rows].tolist(), values[:, rows].T.tolist(), strict=True)
+        ],
+        next=after + limit if after + limit < len(instructed) else None,
+    )
+
+
+def _rolling(context: Context) -> _Instructions:
+    issued = context.known.covering(SetPointsIssued, context.interval)
+    if issued is None:
+        return _activations(context)
+    reactive = context.known.covering(ReactivePowerAssigned, context.interval)
+    return _Instructions(
+        issued.event.homes, dict(issued.event.set_points) | dict(reactive.event if reactive else {})
+    )
+
+
+def _devices(context: Context) -> _Instructions:
+    from pipelines.runs.europe.devices import pv_limit_kw, set_points_kw
+    from pipelines.runs.europe.readings import fleet_of
+
+    fleet, homes = fleet_of(context, context.party), context.homes.home
+    power_kw = set_points_kw(context, fleet, context.interval)[:, 0]
+    columns = {
+        f"{device}_kw": aligned(power_kw, fleet.devices, np.strings.add(homes, f"/{device}"))
+        for device in ("battery", "ev", "heat_pump")
+    }
+    return _Instructions(homes, columns, pv_limit_kw(context.known, context.interval)[0])
+
+
+def _activations(context: Context) -> _Instructions:
+    pinned_kw = pinned_battery_kw(context, context.interval, INTERVAL_MINUTES)[:, 0]
+    return _Instructions(context.homes.home, {"battery_kw": pinned_kw})
+
+
+_BY_MARKET: dict[str, tuple[int, Callable[[Context], _Instructions]]] = {
+    "nem": (INTERVAL_MINUTES, _rolling),
+    "europe": (STEP_MINUTES, _devices),
+}

@@ -1,0 +1,68 @@
+"""What was earned and paid, by market day."""
+
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from domain.errors import InputError
+from domain.intervals import Interval
+from domain.portfolio import Portfolio
+from ops.api.access import Access, AsBookReader
+from ops.api.fields import Day
+from pipelines.history import find_events
+from pipelines.tables import GENERAL_TABLES
+
+router = APIRouter(tags=["record"])
+
+MAX_PAGE_DAYS = 31
+
+
+class StatementLine(BaseModel):
+    party: str
+    market: str
+    quantity_mwh: float
+    amount: Decimal = Field(description="Positive when received. Summed exactly, then rounded to cents.")
+
+
+class Statement(BaseModel):
+    day: date
+    lines: list[StatementLine]
+
+
+class StatementPage(BaseModel):
+    currency: str
+    statements: list[Statement]
+    next: date | None = Field(description="The next page's `from`.")
+
+
+@router.get("/statements")
+def statements(
+    access: AsBookReader,
+    start: Annotated[Day, Query(alias="from", description="A day in market time.")],
+    end: Annotated[
+        Day | None, Query(alias="to", description="Not included. By default, up to today's end.")
+    ] = None,
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE_DAYS)] = 7,
+) -> StatementPage:
+    """One for each day, with every correction so far. The EntriesPosted events behind them are in `events`."""
+    portfolio = access.portfolio()
+    if end is not None and end <= start:
+        raise InputError("`to` must be later than `from`")
+    count = ((end or portfolio.local(access.service.now()).date() + timedelta(days=1)) - start).days
+    days = [start + timedelta(days=number) for number in range(min(count, limit))]
+    return StatementPage(
+        currency=portfolio.currency,
+        statements=[_statement(access, portfolio, day) for day in days],
+        next=start + timedelta(days=limit) if count > limit else None,
+    )
+
+
+def _statement(access: Access, portfolio: Portfolio, day: date) -> Statement:
+    table, period = GENERAL_TABLES["statement"], Interval.local_day(day, portfolio.timezone)
+    posted = find_events(access.service.ledger, access.selection(period), types=table.types)
+    return Statement(
+        day=day, lines=[StatementLine(**row) for row in table.of(posted, portfolio, period).rows]
+    )
