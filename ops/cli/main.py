@@ -18,6 +18,7 @@ from ops.cli import (
     reading,
     running,
     starting,
+    tokens,
     up,
 )
 from ops.cli.console import print_json, say
@@ -52,6 +53,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(auditing.app, name="audit")
+app.add_typer(tokens.app, name="token")
 app.add_typer(database.app, name="db")
 
 

@@ -15,6 +15,7 @@ from domain.errors import InputError
 from ops.cli.backtesting import print_comparison
 from ops.cli.checking import print_replay, print_verification
 from ops.cli.console import AsJson, print_json, progress_bar, say
+from ops.cli.up import live_demo
 from ops.examples.example import Example
 
 
@@ -57,9 +58,15 @@ def demo(
     report: Annotated[Path, typer.Option(metavar="FILE", help="Where the report goes.")] = Path(
         "demo-report.html"
     ),
+    live: Annotated[
+        bool, typer.Option("--live", help="Instead, trade generated feeds in real time.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Backtest a generated fleet on a congested feeder, then verify and replay it."""
+    if live:
+        live_demo(as_json)
+        return
     from ops.demo import run_demo
 
     say(
