@@ -14,7 +14,6 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from domain.errors import Failure, InputError
-from domain.intervals import format_utc
 from domain.records import Record
 
 _PUBLIC_PEM = re.compile(rb"-----BEGIN PUBLIC KEY-----.*?-----END PUBLIC KEY-----", re.DOTALL)
@@ -34,7 +33,8 @@ def is_signed(content: bytes, key: str, signature: str) -> bool:
 
 
 def now_text() -> str:
-    return format_utc(datetime.now(UTC).replace(microsecond=0))
+    """Of fixed width, so that later times sort later."""
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 class Signer:

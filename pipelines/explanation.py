@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from domain.errors import InputError
@@ -12,10 +12,8 @@ from domain.intervals import ALWAYS, Interval
 from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted
 from persistence.ledger import Ledger
-from pipelines.history import RUN_RECORDS, Selection, StoredEvent, find_events, run_status
+from pipelines.history import RUN_RECORDS, Selection, StoredEvent, find_events, instant, run_status
 from pipelines.runs.deciding import strategy_of
-
-_MOMENT = timedelta(microseconds=1)
 
 
 @dataclass(frozen=True)
@@ -62,11 +60,11 @@ class Explanation:
 
 def explain_moment(ledger: Ledger, selection: Selection, moment: datetime) -> Explanation:
     """The shortest interval that was run around the moment, with every run that covers it."""
-    selection = _checked(ledger, selection)
-    instant = replace(selection, period=Interval(moment, moment + _MOMENT))
-    records = list(find_events(ledger, instant, types=RUN_RECORDS))
+    portfolio = selection.settings(ledger)
+    selection = replace(selection, portfolio=portfolio.name, period=instant(moment))
+    records = list(find_events(ledger, selection, types=RUN_RECORDS))
     if not records:
-        local = instant.view(ledger).portfolio.local(moment).isoformat(sep=" ", timespec="minutes")
+        local = portfolio.local(moment).isoformat(sep=" ", timespec="minutes")
         raise InputError(f"ledger {ledger.name} has no run for {local}")
     interval = min((record.fact.interval for record in records), key=lambda interval: interval.minutes)
     return _explain(ledger, replace(selection, period=interval), records, None)
@@ -85,7 +83,7 @@ def explain_event(ledger: Ledger, selection: Selection, position: int) -> Explan
         find_events(ledger, replace(selection, period=None), types=RUN_RECORDS, run=subject.row.run)
     )
     if interval != ALWAYS:
-        start = replace(selection, period=Interval(interval.start, interval.start + _MOMENT))
+        start = replace(selection, period=instant(interval.start))
         around = find_events(ledger, start, types=RUN_RECORDS)
         records += [r for r in around if r.fact.interval.end >= interval.end and r.row.run != subject.row.run]
     return _explain(ledger, selection, records, subject)
@@ -96,10 +94,6 @@ def explain_run(ledger: Ledger, selection: Selection, run: str) -> Explanation:
     if not events:
         raise InputError(f"ledger {ledger.name} has no run {run!r}")
     return explain_event(ledger, selection, events[-1].row.position)
-
-
-def _checked(ledger: Ledger, selection: Selection) -> Selection:
-    return replace(selection, portfolio=replace(selection, period=ALWAYS).view(ledger).portfolio.name)
 
 
 def _explain(

@@ -2,14 +2,15 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from itertools import islice
 from typing import Any, NamedTuple
 
-from domain.errors import InputError
+from domain.errors import InputError, NotReady
 from domain.events import OPERATOR, PUBLIC, Fact, event_types
 from domain.intervals import ALWAYS, Interval
+from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted, RunFailed
 from persistence.ledger import Ledger
 from persistence.rows import COLUMNS, Row
@@ -51,6 +52,13 @@ class Selection:
             raise InputError(f"portfolio {view.portfolio.name} has no aggregator {self.reader!r}")
         return view
 
+    def settings(self, ledger: Ledger) -> Portfolio:
+        """Also of a portfolio that has had no run."""
+        try:
+            return replace(self, period=ALWAYS).view(ledger).portfolio
+        except NotReady as missing:
+            raise InputError(f"ledger {ledger.name}: {missing}") from missing
+
     def condition(self) -> tuple[str, dict[str, Any]]:
         """SQL, and its parameters."""
         clauses, period = ["true"], self.period or ALWAYS
@@ -72,6 +80,11 @@ class Selection:
         """A former aggregator, or one with no homes, is not listed but has a record all the same."""
         sql = "SELECT FROM events WHERE ledger_id = %(ledger)s AND portfolio = %(name)s AND party = %(party)s LIMIT 1"
         return self.reader != PUBLIC and bool(ledger.query(sql, name=view.portfolio.name, party=self.reader))
+
+
+def instant(moment: datetime) -> Interval:
+    """As a period, it selects the intervals that hold the moment."""
+    return Interval(moment, moment + timedelta(microseconds=1))
 
 
 def party_label(party: str) -> str:

@@ -91,24 +91,30 @@ def verify(
 ) -> None:
     """Check an audit file. It needs no database."""
     with _verified(file, key, checkpoints, as_json) as audit:
-        manifest = audit.manifest
+        if not as_json:
+            _print_verified(file, audit)
+            return
         counts = {
-            "events": len(audit.rows),
-            "hidden": audit.hidden,
-            "arrays": audit.arrays,
-            "checkpoints": audit.checkpoints,
+            name: getattr(audit, name) for name in ("hidden", "arrays", "checkpoints", "later_checkpoints")
         }
-    if as_json:
-        print_json({"ok": True, "problems": [], **counts, **manifest.model_dump(exclude={"handovers"})})
-        return
+        claim = audit.manifest.model_dump(exclude={"handovers"})
+        print_json({"ok": True, "problems": [], "events": len(audit.rows), **counts, **claim})
+
+
+def _print_verified(file: Path, audit: "AuditFile") -> None:
+    manifest = audit.manifest
     period = f"from {format_utc(manifest.period_start)} to {format_utc(manifest.period_end)}"
     say(f"{file} is intact: the whole record of {manifest.aggregator} in {manifest.portfolio} {period}.")
     say(
         f"  It shows {len(audit.rows):,} events and {audit.arrays:,} arrays, and hides {audit.hidden:,} of others."
     )
     say(f"  They lead to {manifest.checkpoint.label} of ledger {manifest.checkpoint.ledger}.")
-    if checkpoints:
-        say(f"  They agree with {counts['checkpoints']:,} checkpoints in {checkpoints}.")
+    if audit.checkpoints:
+        say(f"  They agree with {audit.checkpoints:,} of your checkpoints.")
+    if audit.later_checkpoints:
+        say(
+            f"  {audit.later_checkpoints:,} of your checkpoints lie beyond its end, so corrections may have followed."
+        )
 
 
 @app.command()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -77,19 +78,18 @@ def report_on(path: Path | None, labels: Sequence[str] = ()) -> Iterator[list[st
 
 
 def print_comparison(outcomes: Sequence["Outcome"], names: Sequence[str] = ()) -> None:
-    markets = sorted(
-        {market for outcome in outcomes for market in outcome.by_market}, key=lambda m: (m == "wear", m)
-    )
-    figures = dict.fromkeys(name for outcome in outcomes for name in outcome.figures)
+    from ops.reports.wording import figure_tables
+    from pipelines.tables import market_order
+
+    markets = sorted({market for outcome in outcomes for market in outcome.by_market}, key=market_order)
     names = names or [outcome.strategy for outcome in outcomes]
-    print_table(
-        ["", *names],
-        [
-            [f"Benefit, {outcomes[0].currency}", *(f"{outcome.benefit:,.2f}" for outcome in outcomes)],
-            *([f"  {market}", *(_cell(o.by_market.get(market), 2) for o in outcomes)] for market in markets),
-            *([name, *(_cell(outcome.figures.get(name), 4) for outcome in outcomes)] for name in figures),
-        ],
-    )
+    rows = [[f"Benefit, {outcomes[0].currency}", *(_cell(outcome.benefit, 2) for outcome in outcomes)]]
+    rows += [[f"  {market}", *(_cell(o.by_market.get(market), 2) for o in outcomes)] for market in markets]
+    for title, figures in figure_tables([outcome.figures for outcome in outcomes]).items():
+        rows += [[title]] if title else []
+        indent = "  " if title else ""
+        rows += [[indent + name, *(_cell(value, 4) for value in values)] for name, values in figures.items()]
+    print_table(["", *names], rows)
     say()
     for name, outcome in zip(names, outcomes, strict=True):
         say(f"Ledger of {name}: {outcome.ledger}")
@@ -98,4 +98,4 @@ def print_comparison(outcomes: Sequence["Outcome"], names: Sequence[str] = ()) -
 def _cell(value: Any, decimals: int) -> str:
     if value is None:
         return "-"
-    return str(value) if isinstance(value, int | str | dict) else f"{value:,.{decimals}f}"
+    return f"{value:,.{decimals}f}" if isinstance(value, float | Decimal) else str(value)

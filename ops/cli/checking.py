@@ -71,7 +71,9 @@ def verify(
     else:
         print_verification(ledger, found)
         if agreed:
-            say(f"  It agrees with all {len(agreed):,} signed checkpoints; the last is at event {signed_to}.")
+            say(
+                f"  It agrees with every signed checkpoint ({len(agreed):,}); the last is at event {signed_to}."
+            )
         elif found.ok and found.events:
             say(
                 "  It has no checkpoint, so a cut-off tail would not show. `flexledger audit checkpoint` makes one."

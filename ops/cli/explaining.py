@@ -10,7 +10,7 @@ import typer
 from domain.errors import InputError
 from domain.events import OPERATOR
 from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, parse_time, print_json, say
-from ops.cli.selecting import Reader, portfolio_of
+from ops.cli.selecting import Reader
 
 if TYPE_CHECKING:
     from pipelines.explanation import Explanation, Line, RunStory
@@ -36,9 +36,7 @@ def explain(
         raise InputError("give one of --at, --event and --run")
     opened, selection = open_ledger(ledger), Selection(portfolio, None, aggregator or OPERATOR)
     if at is not None:
-        found = explain_moment(
-            opened, selection, parse_time(at, portfolio_of(opened, selection).timezone, "--at")
-        )
+        found = explain_moment(opened, selection, parse_time(at, selection.settings(opened).timezone, "--at"))
     elif event is not None:
         found = explain_event(opened, selection, event)
     else:

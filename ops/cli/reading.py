@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from domain.errors import InputError
+from domain.events import OPERATOR
 from domain.intervals import ALWAYS, Interval
 from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, parse_time, print_json, say
-from ops.cli.selecting import End, Reader, Start, local_text, period_within, portfolio_of, select
+from ops.cli.selecting import End, Reader, Start, local_text, period_within, select
 
 if TYPE_CHECKING:
     from domain.portfolio import Portfolio
-    from pipelines.history import StoredEvent
+    from persistence.ledger import Ledger
+    from pipelines.history import Selection, StoredEvent
     from pipelines.tables import Table
 
 
@@ -39,18 +41,20 @@ def events(
     as_json: AsJson = False,
 ) -> None:
     """List events in the order they were recorded."""
-    from pipelines.history import find_events
+    from pipelines.history import Selection, find_events
 
-    opened = open_ledger(ledger)
     if at and (start or end):
         raise InputError("give either --at, or --from and --to")
-    selection = select(opened, portfolio or _portfolio_in(run), aggregator, None, None)
-    settings = portfolio_of(opened, selection)
-    if at:
-        selection = replace(selection, period=Interval.of(parse_time(at, settings.timezone, "--at"), 1e-6))
-    elif start or end:
-        selection = replace(selection, period=period_within(ALWAYS, start, end, settings))
-    known_by = parse_time(as_of, settings.timezone, "--as-of") if as_of else None
+    opened, selection = open_ledger(ledger), Selection(portfolio, None, aggregator or OPERATOR)
+    portfolios, known_by = _portfolios(opened, selection), None
+    if portfolios and (at or start or end or as_of):
+        if len({one.timezone_name for one in portfolios.values()}) > 1:
+            raise InputError(
+                f"the portfolios keep different times; choose --portfolio from {', '.join(portfolios)}"
+            )
+        first = next(iter(portfolios.values()))
+        selection = replace(selection, period=_period(at, start, end, first))
+        known_by = parse_time(as_of, first.timezone, "--as-of") if as_of else None
     found = find_events(opened, selection, types=types or (), run=run, as_of=known_by, after=after)
     shown = islice(found, limit or None)
     if as_json:
@@ -59,14 +63,31 @@ def events(
         return
     last = 0
     for stored in shown:
-        _print_event(settings, stored)
+        _print_event(portfolios[stored.row.envelope.portfolio], stored)
         last = stored.row.position
     if not last or next(found, None):
         say(f"More follow: add --after {last}, or --limit 0." if last else "No event matches.", error=True)
 
 
-def _portfolio_in(run: str | None) -> str | None:
-    return run.partition("/")[0] if run and "/" in run else None
+def _portfolios(ledger: "Ledger", selection: "Selection") -> dict[str, "Portfolio"]:
+    """The one that was chosen, or all. An aggregator belongs to one."""
+    from persistence.sources import portfolio_names
+
+    is_narrowed = selection.portfolio is not None or selection.reader != OPERATOR
+    choices = (
+        [selection]
+        if is_narrowed
+        else [replace(selection, portfolio=name) for name in portfolio_names(ledger)]
+    )
+    return {found.name: found for found in (choice.settings(ledger) for choice in choices)}
+
+
+def _period(at: str | None, start: str | None, end: str | None, portfolio: "Portfolio") -> Interval:
+    from pipelines.history import instant
+
+    if at:
+        return instant(parse_time(at, portfolio.timezone, "--at"))
+    return period_within(ALWAYS, start, end, portfolio)
 
 
 def _print_event(portfolio: "Portfolio", stored: "StoredEvent") -> None:
@@ -152,7 +173,7 @@ def report(
         raise InputError("give either --day, or --from and --to")
     selection = select(opened[0], portfolio, aggregator, start, end)
     if day:
-        timezone = portfolio_of(opened[0], selection).timezone
+        timezone = selection.settings(opened[0]).timezone
         date = parse_time(day, timezone, "--day").astimezone(timezone).date()
         selection = replace(selection, period=Interval.local_day(date, timezone))
     write_report(output, opened, selection=replace(selection, portfolio=portfolio))

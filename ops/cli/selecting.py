@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from domain.errors import InputError, NotReady
+from domain.errors import InputError
 from domain.events import OPERATOR
 from domain.intervals import ALWAYS, Interval
 from ops.cli.console import parse_time
@@ -28,19 +28,12 @@ def select(
     from pipelines.history import Selection
 
     selection = Selection(portfolio, None, aggregator or OPERATOR)
-    found = portfolio_of(ledger, selection)
+    found = selection.settings(ledger)
     selection = replace(selection, portfolio=found.name)
     if start is None and end is None:
         return selection
     whole = ALWAYS if start and end else selection.view(ledger).interval
     return replace(selection, period=period_within(whole, start, end, found))
-
-
-def portfolio_of(ledger: "Ledger", selection: "Selection") -> "Portfolio":
-    try:
-        return replace(selection, period=ALWAYS).view(ledger).portfolio
-    except NotReady as missing:
-        raise InputError(f"ledger {ledger.name}: {missing}") from missing
 
 
 def period_within(whole: Interval, start: str | None, end: str | None, portfolio: "Portfolio") -> Interval:

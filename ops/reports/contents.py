@@ -22,6 +22,7 @@ from pipelines.runs.model import View
 from pipelines.tables import GENERAL_TABLES, posted_entries
 
 _EXTREMES_SHOWN = 5
+_FEWEST_FOR_A_CURVE = 5
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Findings:
 def benefit_charts(columns: Sequence[Findings]) -> list[Chart]:
     currency = columns[0].portfolio.currency
     charts = []
-    if any(len(column.by_interval) > 1 for column in columns):
+    if any(len(column.by_interval) >= _FEWEST_FOR_A_CURVE for column in columns):
         charts.append(Chart("Benefit so far", currency, [_running_total(column) for column in columns]))
     by_day = [_by_day(column) for column in columns]
     days = sorted({day for totals in by_day for day in totals})

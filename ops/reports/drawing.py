@@ -98,12 +98,8 @@ def _draw_curves(drawing: Drawing, traces: Sequence[Trace], timezone: tzinfo | N
         across, down = _thinned(drawing.x(x_axis.share(x)), drawing.y(y))
         drawing.shapes.append(Shape(trace.name, trace.style, colour, *_path(across, down)))
     if timezone:
-        drawing.readouts = _readouts(
-            drawing,
-            x_axis,
-            dict(zip((t.name for t in traces), zip(xs, ys, strict=True), strict=True)),
-            timezone,
-        )
+        series = [(trace.name, x, y) for trace, x, y in zip(traces, xs, ys, strict=True)]
+        drawing.readouts = _readouts(drawing, x_axis, series, timezone)
 
 
 def _colours(traces: Sequence[Trace]) -> list[int]:
@@ -155,15 +151,15 @@ def _path(x: Floats, y: Floats) -> tuple[str, str]:
 
 
 def _readouts(
-    drawing: Drawing, axis: Axis, series: dict[str, tuple[Floats, Floats]], timezone: tzinfo
+    drawing: Drawing, axis: Axis, series: list[tuple[str, Floats, Floats]], timezone: tzinfo
 ) -> list[Readout]:
-    moments = np.unique(np.concatenate([x for x, _ in series.values()]))
+    moments = np.unique(np.concatenate([x for _, x, _ in series]))
     edges = np.append(moments[:: -(-len(moments) // _READOUTS)], np.inf)
     readouts = []
     for start, end in pairwise(edges):
         local = datetime.fromtimestamp(start, timezone)
         lines = [f"From {local.day} {local:%b %H:%M}"]
-        for name, (x, y) in series.items():
+        for name, x, y in series:
             if (inside := y[(x >= start) & (x < end) & np.isfinite(y)]).size:
                 extremes = dict.fromkeys(number_text(float(value)) for value in (inside.min(), inside.max()))
                 lines.append(f"{name}: {' to '.join(extremes)}")

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from domain.errors import InputError
 from domain.events import OPERATOR
-from domain.intervals import ALWAYS
+from domain.findings import Chart
 from domain.portfolio import Portfolio
 from ops.reports import drawing, wording
 from ops.reports.contents import Findings, benefit_charts
@@ -20,6 +20,7 @@ from persistence.checkpoint_store import CheckpointStore
 from persistence.ledger import Ledger
 from pipelines.explanation import explain_event
 from pipelines.history import Selection, latest_runs, party_label, run_status
+from pipelines.runs.deciding import strategy_of
 from pipelines.table_files import whole_file
 from pipelines.tables import market_order
 
@@ -64,14 +65,14 @@ def render_report(
         markets=sorted({market for column in columns for market in column.by_market}, key=market_order),
         largest=max((abs(amount) for column in columns for amount in column.by_market.values()), default=0)
         or 1,
-        figure_names=list(dict.fromkeys(name for column in columns for name in column.figures)),
+        figure_tables=wording.figure_tables([column.figures for column in columns]),
         benefit_charts=benefit_charts(columns),
         latest_checkpoint=CheckpointStore().latest,
     )
 
 
 def render_runs(ledger: Ledger, selection: Selection, links: Links, before: int | None = None) -> str:
-    portfolio = replace(selection, period=ALWAYS).view(ledger).portfolio
+    portfolio = selection.settings(ledger)
     records = latest_runs(ledger, replace(selection, portfolio=portfolio.name), RUNS_PER_PAGE + 1, before)
     shown, has_more = records[:RUNS_PER_PAGE], len(records) > RUNS_PER_PAGE
     return _render(
@@ -81,7 +82,11 @@ def render_runs(ledger: Ledger, selection: Selection, links: Links, before: int 
 
 def render_explanation(ledger: Ledger, selection: Selection, position: int, links: Links) -> str:
     found = explain_event(ledger, selection, position)
-    return _render("explanation.html", found.portfolio, selection, links, found=found)
+    charts: list[Chart] = []
+    if found.runs:
+        view = replace(selection, portfolio=found.portfolio.name, period=found.interval).view(ledger)
+        charts = [chart for make in strategy_of(found.portfolio).charts for chart in make(view)]
+    return _render("explanation.html", found.portfolio, selection, links, found=found, charts=charts)
 
 
 def _render(

@@ -1,5 +1,7 @@
 """Times, money and names as people read them. Times are the market's."""
 
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, time, timedelta
 from decimal import Decimal
 from math import isfinite
@@ -13,6 +15,7 @@ from pipelines.explanation import Line
 
 NO_VALUE = "–"
 _UNITS = {"pu": "p.u.", "kw": "kW", "kwh": "kWh", "mw": "MW", "mwh": "MWh", "s": "s"}
+_ABBREVIATIONS = {word.lower(): word for word in ("ADMM", "CVaR", "DSO", "EV", "FCAS", "MAE", "PV")}
 
 
 def day_text(moment: datetime) -> str:
@@ -72,11 +75,25 @@ def number_text(value: Any) -> str:
 
 def heading(key: str) -> str:
     """`lowest_voltage_pu` as `Lowest voltage, p.u.`"""
-    *words, last = key.split("_")
-    per = words[-1:] == ["per"]
-    text = (
-        f"{' '.join(words)}{' ' if per else ', '}{_UNITS[last]}"
-        if words and last in _UNITS
-        else key.replace("_", " ")
-    )
+    *words, last = (_ABBREVIATIONS.get(word, word) for word in re.split("[_ ]", key))
+    comma = "," if words and last in _UNITS and words[-1] != "per" else ""
+    text = f"{' '.join(words)}{comma} {_UNITS.get(last, last)}".strip()
     return text[:1].upper() + text[1:]
+
+
+def figure_tables(columns: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, list[Any]]]:
+    """Each row's value in each column. Plain figures are the table "", and a nested one is a table of its own."""
+    tables: dict[str, dict[str, list[Any]]] = {}
+    for index, figures in enumerate(columns):
+        for (first, *inner), value in _leaves(figures):
+            title, name = (first, ": ".join(inner)) if inner else ("", first)
+            tables.setdefault(title, {}).setdefault(name, [None] * len(columns))[index] = value
+    return dict(sorted(tables.items()))
+
+
+def _leaves(figures: Mapping[str, Any]) -> Iterator[tuple[list[str], Any]]:
+    for name, value in figures.items():
+        if isinstance(value, Mapping):
+            yield from (([name, *path], leaf) for path, leaf in _leaves(value))
+        else:
+            yield [name], value

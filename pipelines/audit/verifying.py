@@ -42,7 +42,10 @@ class AuditFile:
     def __init__(self, zip_file: ZipFile, manifest: Manifest) -> None:
         self._zip, self.manifest = zip_file, manifest
         self.rows: dict[int, Row] = {}  # those shown in full
-        self.hidden = self.arrays = self.checkpoints = 0
+        self.hidden = self.arrays = 0
+        self.checkpoints = self.later_checkpoints = (
+            0  # of the auditor's own: those matched, and those beyond its end
+        )
         self._arrays, self._cache = ArrayReader(self.compressed_arrays), FactCache()
 
     def decode(self, rows: Sequence[Row]) -> list[Fact[Any]]:
@@ -91,10 +94,11 @@ def _verify(file: BinaryIO, keys: set[str], held: CheckpointStore | None) -> Aud
     _require(len(set(names)) == len(names), "it holds two members with one name")
 
     audit = AuditFile(zip_file, manifest)
-    earlier = _earlier_checkpoints(checkpoint, held, trusted) if held else {}
+    others = _held_checkpoints(checkpoint, held, trusted) if held else []
+    earlier = {other.position: other for other in others if other.position <= checkpoint.position}
+    audit.checkpoints, audit.later_checkpoints = len(earlier), len(others) - len(earlier)
     with zip_file.open(archive.CHAIN) as chain:
         withheld = _check_chain(audit, io.BufferedReader(chain), earlier)  # type: ignore[type-var]
-    audit.checkpoints = len(earlier)
     _check_arrays(audit)
     _check_runs(audit, withheld)
     _check_books(audit, zip_file)
@@ -108,7 +112,7 @@ def _check_signature(file: BinaryIO, key: str) -> None:
     _require(is_genuine, "it was changed after it was signed")
 
 
-def _earlier_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str]) -> dict[int, Checkpoint]:
+def _held_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str]) -> list[Checkpoint]:
     checkpoints = held.of_ledger(own.ledger)
     if not checkpoints:
         raise InputError(f"{held.folder} holds no checkpoint of ledger {own.ledger}")
@@ -117,7 +121,7 @@ def _earlier_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[st
         _require(not (fault := other.fault(own.ledger, trusted)), fault)
         is_cut = other.position > own.position and other.signed_at < own.signed_at
         _require(not is_cut, f"its tail was cut off: it ends at event {own.position}, before {other.label}")
-    return {other.position: other for other in checkpoints if other.position <= own.position}
+    return checkpoints
 
 
 def _check_chain(audit: AuditFile, lines: Iterator[bytes], earlier: dict[int, Checkpoint]) -> dict[int, str]:

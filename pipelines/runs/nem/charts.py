@@ -71,8 +71,11 @@ def _by_step(
 def _telling_steps(steps: Sequence[Interval], price_per_mwh: Floats) -> dict[str, Interval]:
     ranked = np.argsort(price_per_mwh, kind="stable")[: np.isfinite(price_per_mwh).sum()]
     if len(ranked) < 2:
-        return {"the only price": steps[ranked[0]]} if len(ranked) else {}
-    return {"the highest price": steps[ranked[-1]], "the median price": steps[ranked[(len(ranked) - 1) // 2]]}
+        return {"": steps[ranked[0]]} if len(ranked) else {}
+    return {
+        "the highest price, ": steps[ranked[-1]],
+        "the median price, ": steps[ranked[(len(ranked) - 1) // 2]],
+    }
 
 
 def _bid_charts(view: View, interval: Interval, occasion: str) -> Iterator[Chart]:
@@ -91,7 +94,7 @@ def _bid_charts(view: View, interval: Interval, occasion: str) -> Iterator[Chart
         [_award_values(c.award) for c in latest(BidCleared)], axis=0
     )
     local, price_per_mwh = view.portfolio.local(interval.start), price_sum / count
-    when = f"at {occasion}, {local.day} {local:%b %H:%M}"
+    when = f"at {occasion}{local.day} {local:%b %H:%M}"
     curves = [_curve("submitted", submitted, price_per_mwh), Trace("cleared", [energy_kw], [price_per_mwh])]
     if prepared and (raw := _curve("before the network's limits", prepared, price_per_mwh)).x != curves[0].x:
         curves.append(raw)
@@ -103,7 +106,7 @@ def _bid_charts(view: View, interval: Interval, occasion: str) -> Iterator[Chart
             Trace("raise cleared", [energy_kw], [raise_kw]),
             Trace("lower cleared", [energy_kw], [lower_kw]),
         ]
-        yield Chart(f"FCAS trapeziums {when}", "kW of reserve", trapeziums, "export, kW")
+        yield Chart(f"FCAS trapeziums {when}", "kW", trapeziums, "export, kW")
 
 
 def _curve(name: str, bids: Sequence[Bid], cleared_per_mwh: float) -> Trace:

@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from domain.bidding.bid import Bid
 from domain.bidding.events import BidPrepared, OffersMade, PricesForecast
 from domain.bidding.settings import INTERVAL_MINUTES
 from domain.records import Floats
@@ -28,11 +29,21 @@ def band_reasons(view: View) -> Iterator[str]:
         made = view.known.covering(OffersMade, view.interval, party=name)
         prepared = view.known.covering(BidPrepared, view.interval, party=name)
         if made and prepared:
-            yield from (f"{name}: {sentence}" for sentence in _of_offers(made.event))
-            if prepared.event.bid.band_kw.any():
-                yield f"{name}: at each bus these offers were merged into at most ten bands, each at its mean price."
-            else:
-                yield f"{name}: the bid has no bands; it names one quantity, whatever the price turns out to be."
+            sentences = [*_of_offers(made.event), _of_bands(prepared.event.bid)]
+            yield from (f"{name}: {sentence}" for sentence in sentences)
+
+
+def _of_bands(bid: Bid) -> str:
+    if not bid.band_kw.any():
+        return "the bid has no bands; it names one quantity, whatever the price turns out to be."
+    merged = "these offers were merged into at most ten bands, each at its mean price."
+    if len(bid.bus) == 1:
+        return merged
+    row = bid.band_kw.sum(axis=1).argmax()
+    bands = zip(bid.band_kw[row], bid.band_price_per_mwh[row], strict=True)
+    listed = ", ".join(f"{kw:,.2f} kW at {price:,.2f}" for kw, price in bands if kw > 0)
+    widest = f"Bus {bid.bus[row]}, the widest, starts from {bid.min_kw[row]:+,.2f} kW and adds {listed}/MWh."
+    return f"at each bus {merged} {widest}"
 
 
 def _outlook(view: View, forecast: PricesForecast) -> str:
