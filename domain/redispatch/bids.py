@@ -64,8 +64,8 @@ class Bid(Record):
         if len(self.buses) == 1:
             where = f"bus {self.buses[0]}"
         else:
-            keys = zip(self.buses, self.shift_keys, strict=True)
-            where = "a block of " + ", ".join(f"bus {bus} ({key:+.3f})" for bus, key in keys)
+            legs = zip(self.buses, self.change_mw, self.shift_keys, strict=True)
+            where = ", ".join(f"bus {bus} ({mw:+,.3f} MW, shift key {key:.4f})" for bus, mw, key in legs)
         return f"{self.key}, {self.net_mw:+,.3f} MW at {where} for {self.price_per_mwh:,.2f}/MWh"
 
 

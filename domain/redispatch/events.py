@@ -136,7 +136,7 @@ class AggregatorBidMade(Submission):
         return [self.bid.price_per_mwh]
 
     def describe(self) -> str:
-        relief = _listed([f"{mw:,.3f} MW" for mw in self.relief_mw])
+        relief = _listed([f"{mw:z,.3f} MW" for mw in self.relief_mw])
         return (
             f"Bid {self.bid.describe()}. It combines {len(self.split.prosumer):,} offers at least cost "
             f"to relieve the called lines by {relief}."
@@ -153,6 +153,7 @@ class NoBidMade(Event):
 class AuctionCleared(Event):
     bids_received: int
     refused: dict[str, str]  # the reason for each bid that could not take part
+    limits_without_bids: tuple[str, ...]  # shows up a misspelt participant, whose limits would not apply
     awards: tuple[Award, ...]
     lines: tuple[LineReport, ...]
     cost: Decimal
@@ -168,13 +169,20 @@ class AuctionCleared(Event):
             f"{line.limit_mw:,.2f}, shadow price {line.shadow_price_per_mwh:,.2f}/MWh)"
             for line in self.lines
         ]
-        left = f" {self.overload_mw:,.2f} MW of overload remains." if self.overload_mw else ""
-        refused = [f"{key} ({reason})" for key, reason in self.refused.items()]
-        return (
-            f"The auction of {self.bids_received:,} bids cost {self.cost:,.2f}. "
-            f"Accepted: {_listed(accepted)}. Lines: {_listed(lines)}.{left}"
-            + (f" Refused: {_listed(refused)}." if refused else "")
-        )
+        sentences = [
+            f"The auction of {self.bids_received:,} bids cost {self.cost:,.2f}.",
+            f"Accepted: {_listed(accepted)}.",
+            f"Lines: {_listed(lines)}.",
+        ]
+        if self.overload_mw:
+            sentences.append(f"{self.overload_mw:,.2f} MW of overload remains.")
+        if self.refused:
+            sentences.append(f"Refused: {_listed([f'{key} ({why})' for key, why in self.refused.items()])}.")
+        if self.limits_without_bids:
+            sentences.append(
+                f"Participants with limits but no bid: {_listed(list(self.limits_without_bids))}."
+            )
+        return " ".join(sentences)
 
     def headline(self) -> dict[str, Any]:
         return {

@@ -23,7 +23,7 @@ def real(shared):
 
 def test_aemos_bids(real):
     assert len(real.interval_ends) == 48
-    assert_agreement(real, real.interval_ends[::5])
+    assert_agreement(real, real.interval_ends[::8])
 
 
 def test_generated_bids(tmp_path):

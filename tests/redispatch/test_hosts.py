@@ -1,15 +1,18 @@
 """Homes that also trade in the NEM or in Europe."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from domain.bidding.events import BidCleared, SetPointsIssued
+from domain.bidding.events import BidCleared, BidSubmitted, OffersMade, SetPointsIssued
 from domain.intervals import ALWAYS
 from domain.known import Known
 from domain.redispatch.events import HomesDelivered, ProsumersActivated
 from ops.examples.redispatch import case_text
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
+from pipelines.runs.redispatch.activation import by_home_kw
 from tests.redispatch.test_runs import BIDS
 
 
@@ -66,3 +69,30 @@ def test_european_homes_deliver_every_activation_beside_their_day_ahead_plan(bac
     assert result["by_market"]["redispatch"] == pytest.approx(
         sum(a.event.award.cost_per_hour for a in activations)
     )
+
+
+def test_homes_on_a_feeder_offer_no_more_than_it_can_carry(cli, database, shared, tmp_path):
+    folder = shared / "cases/feeder-69"
+    (tmp_path / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
+    (tmp_path / "bids.csv").write_text(BIDS.replace(",40", ",4000"))
+    text = (folder / "portfolio.toml").read_text().replace('"homes.csv"', f'"{folder}/homes.csv"')
+    path = tmp_path / "portfolio.toml"
+    path.write_text(
+        text.replace('"../', f'"{folder}/../')
+        + f'[grid]\ncase = "grid.m"\n[grid.distribution]\ncase = "{shared}/data/networks/case69.m"\n'
+        "connection_points = [{ distribution_bus = 1, bus = 2 }]\n"
+        '[redispatch]\nbids = "bids.csv"\ninterval_minutes = 15\n'
+    )
+    arguments = ("--from", "2021-01-22T12:00", "--to", "2021-01-22T12:30", "--strategy", "elastic", "--json")
+    (result,) = cli("backtest", path, *arguments).json["results"]
+    known = Known(Snapshot(Ledger.open(database, result["ledger"]), "feeder-69"))
+    first = known.between(ProsumersActivated, ALWAYS, topic="homes")[0]
+    then = replace(known, as_of=first.known_at)
+    made, secured = then.latest(OffersMade).event, then.latest(BidSubmitted).event.bid
+    export_kw = made.homes.sum_by_node(
+        made.pv_kw - made.load_kw + by_home_kw(first.event.split, made.homes)[1]
+    )
+    at_rest_kw = made.homes.sum_by_node(made.pv_kw - made.load_kw)
+    assert (export_kw <= np.maximum(secured.highest_kw, at_rest_kw) + 1e-6).all()
+    assert export_kw.sum() > at_rest_kw.sum()
+    assert result["figures"]["violations_cleared"] == 0

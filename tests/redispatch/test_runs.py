@@ -81,6 +81,11 @@ def test_no_congestion_means_no_auction_and_a_reason(run, portfolio, live):
     assert recorded(live, BidsCalled) == recorded(live, EntriesPosted) == []
 
 
+def test_limits_that_match_no_bidder_are_pointed_out(cli, portfolio):
+    path = portfolio(redispatch='limits = [{ participant = "suoth", min_mw = 0, max_mw = 5 }]')
+    assert "limits but no bid: suoth" in cli("run", "congestion", path, "--at", NOON).out
+
+
 def test_a_line_named_backwards_has_its_flow_reversed(run, portfolio):
     (line,) = run(portfolio(grid="monitored = [{ branch = [2, 1], base_flow_mw = -110 }]"))["lines"]
     assert (line["flow_before_mw"], line["flow_after_mw"]) == pytest.approx((-110, -100))

@@ -32,12 +32,16 @@ def hold_auction(context: Context) -> Iterator[Event]:
     bids, refused = _collect_bids(context, network)
     grid = grid_of(context, network, lines, foreseen.event.base_flow_mw)
     time_limit_s = min(LONGEST_SEARCH_S, context.deadline.remaining_s() / 2)
-    outcome = clear(grid, bids, context.settings(RedispatchSettings), time_limit_s)
+    rules, bidders = context.settings(RedispatchSettings), {bid.participant for bid in bids}
+    outcome = clear(grid, bids, rules, time_limit_s)
     if outcome.timed_out:
         context.deadline.cut_short("choosing among the bids that have a minimum acceptance ratio")
     yield AuctionCleared(
         bids_received=len(bids),
         refused=refused,
+        limits_without_bids=tuple(
+            limit.participant for limit in rules.limits if limit.participant not in bidders
+        ),
         awards=outcome.awards,
         lines=outcome.lines,
         cost=sum((payment(award, context.interval.hours) for award in outcome.awards), Decimal(0)),
