@@ -71,7 +71,9 @@ def _print_story(story: "RunStory", found: "Explanation") -> None:
     say(f"\nThe {story.kind} run, at {moment_text(story.clock, found.portfolio)} ({story.run})")
     if story.reason:
         _print_item(f"{story.status.capitalize()}: {story.reason}")
-    _print_lines("It knew", story.knew, found, with_time=True, run=story)
+    _print_lines(
+        "It knew" if story is found.runs[0] else "It also knew", story.knew, found, with_time=True, run=story
+    )
     _print_lines("It decided", story.decided, found, with_time=False)
     if not story.decided and story.status != "failed":
         say("  It had nothing to do.")

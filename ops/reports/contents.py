@@ -30,6 +30,7 @@ class Statement:
     party: str
     lines: list[Mapping[str, Any]]
     total: Decimal  # the exact sum, rounded
+    is_in_benefit: bool
 
     @property
     def rounding(self) -> Decimal:
@@ -68,6 +69,14 @@ class Findings:
         return sum(self.by_market.values(), Decimal(0))
 
     @property
+    def wear(self) -> Decimal:
+        return self.by_market.get("wear", Decimal(0))
+
+    @property
+    def run_count(self) -> int:
+        return sum(counts.total() for counts in self.run_counts.values())
+
+    @property
     def extremes(self) -> list[tuple[str, list[Interval]]]:
         ranked = sorted(self.by_interval, key=self.by_interval.__getitem__)
         count = min(_EXTREMES_SHOWN, len(ranked) // 2)
@@ -79,16 +88,16 @@ class Findings:
         self.event_of: dict[Interval, int] = {}
         by_party, counted = defaultdict[str, Decimal](Decimal), book_keepers(self.view)
         for (row, fact), entry in posted_entries(posted, self.view.interval):
-            by_party[party_label(fact.party)] += (benefit := entry.benefit)
+            by_party[fact.party] += (benefit := entry.benefit)
             if fact.party in counted:
                 self.by_market[entry.market] += benefit
                 self.by_interval[fact.interval] += benefit
                 self.event_of.setdefault(fact.interval, row.position)
         lines = list(GENERAL_TABLES["statement"].of(posted, self.portfolio, self.view.interval).rows)
-        self.statements = [
-            Statement(party, [line for line in lines if line["party"] == party], money(total, CENT))
-            for party, total in sorted(by_party.items())
-        ]
+        self.statements = []
+        for party, total in sorted(by_party.items()):
+            own = [line for line in lines if line["party"] == party_label(party)]
+            self.statements.append(Statement(party, own, money(total, CENT), party in counted))
 
     def _read_runs(self, records: Iterable[StoredEvent]) -> None:
         self.run_counts = defaultdict[str, Counter[str]](Counter)
