@@ -15,6 +15,8 @@ A user's own forecast of a feed is the feed `<feed>_forecast`, with the same ser
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import repeat
 from math import gcd
 
 import numpy as np
@@ -23,7 +25,7 @@ from numpy.typing import NDArray
 from domain.events import Fact
 from domain.input_events import SeriesPublished
 from domain.intervals import Interval
-from domain.records import Floats, Texts
+from domain.records import Floats, Ints, Texts
 
 NO_SUBJECT: Texts = np.array([""])
 
@@ -50,41 +52,62 @@ def assemble(
     offsets = [round((fact.interval.start - window.start).total_seconds() / 60) for fact in publications]
     grain = gcd(step_minutes, *offsets, *{fact.event.step_minutes for fact in publications})
     steps = -(-round(window.minutes) // step_minutes)
-    fine = np.full((len(names), len(subjects), steps * step_minutes // grain), np.nan)
-    picker = _Picker(tuple(names), subjects)
+    placer = _Placer(tuple(names), subjects)
+    fine = np.full((len(names) * len(subjects), steps * step_minutes // grain), np.nan)
     for offset, fact in zip(offsets, publications, strict=True):
-        values = picker.pick(fact.event)
+        source, target = placer.rows(fact.event)
+        values = fact.event.values.reshape(-1, fact.event.values.shape[2]).take(source, axis=0)
         if fact.event.step_minutes != grain:
-            values = values.repeat(fact.event.step_minutes // grain, axis=2)
+            values = values.repeat(fact.event.step_minutes // grain, axis=1)
         first = offset // grain
-        target = fine[:, :, max(first, 0) : max(first + values.shape[2], 0)]
-        values = values[:, :, max(-first, 0) :][:, :, : target.shape[2]]
-        np.copyto(target, values, where=values == values)
+        values = values[:, max(-first, 0) : max(fine.shape[1] - first, 0)]
+        columns = slice(max(first, 0), max(first, 0) + values.shape[1])
+        cells = fine[target, columns]
+        np.copyto(cells, values, where=values == values)
+        if not isinstance(target, slice):  # then `cells` is a copy
+            fine[target, columns] = cells
     if grain == step_minutes:
-        return fine
-    return fine.reshape(len(names), len(subjects), steps, -1).mean(axis=3)
+        return fine.reshape(len(names), len(subjects), steps)
+    return fine.reshape(len(names), len(subjects), steps, step_minutes // grain).mean(axis=3)
 
 
-class _Picker:
-    """Reorders a publication to the wanted names and subjects, reusing the last look-up while it fits."""
+class _Placer:
+    """Pairs a publication's rows with the wanted ones, both as name × subject.
+
+    Telemetry comes a few homes at a time, so the cost must follow a publication's size and not the fleet's.
+    """
 
     def __init__(self, names: tuple[str, ...], subjects: Texts) -> None:
         self._names, self._subjects = names, subjects
-        self._layout: tuple[tuple[str, ...], bytes] | None = None
+        self._seen: dict[tuple[tuple[str, ...], str, bytes], tuple[Ints, Ints | slice]] = {}
 
-    def pick(self, event: SeriesPublished) -> Floats:
-        layout = (event.names, event.subjects.tobytes())
-        if layout != self._layout:
-            self._layout = layout
-            name_rows = rows_of(np.array(self._names), np.array(event.names))[:, None]
-            subject_rows = rows_of(self._subjects, event.subjects)[None, :]
-            self._absent = (name_rows < 0) | (subject_rows < 0)
-            self._any_absent = bool(self._absent.any())
-            self._rows = np.where(self._absent, 0, name_rows * len(event.subjects) + subject_rows)
-        values = event.values.reshape(-1, event.values.shape[2]).take(self._rows, axis=0)
-        if self._any_absent:
-            values[self._absent] = np.nan
-        return values
+    def rows(self, event: SeriesPublished) -> tuple[Ints, Ints | slice]:
+        layout = (event.names, event.subjects.dtype.str, event.subjects.tobytes())
+        if layout not in self._seen:
+            self._seen[layout] = self._pair(event)
+        return self._seen[layout]
+
+    def _pair(self, event: SeriesPublished) -> tuple[Ints, Ints | slice]:
+        wanted_names = [row for row, name in enumerate(self._names) if name in event.names]
+        given_names = [event.names.index(self._names[row]) for row in wanted_names]
+        given, wanted = self._shared_subjects(event.subjects)
+        source = (np.array(given_names, np.int64)[:, None] * len(event.subjects) + given).ravel()
+        if len(source) == len(self._names) * len(self._subjects):
+            return source, slice(None)
+        return source, (np.array(wanted_names, np.int64)[:, None] * len(self._subjects) + wanted).ravel()
+
+    def _shared_subjects(self, given: Texts) -> tuple[Ints, Ints]:
+        """Their indices among the given and among the wanted; in the wanted order if all are there."""
+        if len(given) >= len(self._subjects) or len(self._index) < len(self._subjects):
+            rows = rows_of(self._subjects, given)
+            return rows[rows >= 0], np.flatnonzero(rows >= 0)
+        rows = np.fromiter(map(self._index.get, given.tolist(), repeat(-1)), np.int64, len(given))
+        return np.flatnonzero(rows >= 0), rows[rows >= 0]
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        """Shorter than the subjects if one is wanted twice."""
+        return {subject: row for row, subject in enumerate(self._subjects.tolist())}
 
 
 def carry_forward(values: Floats) -> Floats:

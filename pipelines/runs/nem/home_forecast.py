@@ -25,6 +25,7 @@ from pipelines.runs.model import Context
 from pipelines.runs.nem.battery_state import battery_state
 
 _HISTORY = timedelta(days=14)
+_READ_AT_ONCE = timedelta(hours=4)
 # Long enough to hold the last reading of an hourly profile.
 _RECENT_MINUTES = 65
 _RECENT_STARTS = np.arange(-_RECENT_MINUTES, 0, INTERVAL_MINUTES)
@@ -90,8 +91,17 @@ def _learn_shapes(
         since = max(since, last.interval.start)
     if since < today.start:
         for day in Interval(since, today.start).local_days(context.portfolio.timezone):
-            shapes_kw = learn_day(shapes_kw, home_power(context.known, homes, day, SLOT_MINUTES))
+            shapes_kw = learn_day(shapes_kw, _day_kw(context, day))
     return HomeShapesLearned(homes=homes.home, power_kw=shapes_kw)
+
+
+def _day_kw(context: Context, day: Interval) -> Floats:
+    """In parts, since a large fleet's telemetry for a whole day takes gigabytes."""
+    starts = [day.start + part * _READ_AT_ONCE for part in range((day.end - day.start) // _READ_AT_ONCE)]
+    parts = map(Interval, starts, [*starts[1:], day.end])
+    return np.concatenate(
+        [home_power(context.known, context.homes, part, SLOT_MINUTES) for part in parts], axis=2
+    )
 
 
 def _shapes_kw(context: Context, learned: HomeShapesLearned) -> Floats:
