@@ -14,7 +14,7 @@ from domain.events import OPERATOR, PUBLIC, Event, Fact
 from domain.input_events import AggregatorsListed, FileIngested, HomesRegistered, PortfolioConfigured
 from domain.intervals import ALWAYS, Interval
 from domain.portfolio import Portfolio
-from persistence.appending import Batch
+from persistence.appending import Batch, Conflict
 from persistence.arrays import ArrayWriter
 from persistence.ledger import Ledger
 from persistence.rows import Envelope, encode
@@ -86,6 +86,14 @@ class PortfolioInputs:
 
 def ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Delivery]) -> Ingested:
     """One transaction. What the ledger already says is left out, so doing it again adds nothing."""
+    try:
+        return _ingest(ledger, inputs, deliveries)
+    except Conflict:
+        # Another process recorded one of these files meanwhile, so there is less left to say.
+        return _ingest(ledger, inputs, deliveries)
+
+
+def _ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Delivery]) -> Ingested:
     portfolio = inputs.file.portfolio
     fresh = {key: delivery for delivery in deliveries if not ledger.receipt(key := inputs.key(*delivery))}
     batches = [inputs.batch(*delivery) for delivery in fresh.values()]
