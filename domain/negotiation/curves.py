@@ -7,22 +7,26 @@ sums two functions; adding quantities at equal price shares one quantity between
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-Curve = NDArray[np.float64]
+from domain.records import Floats
+
+Curve = Floats
 
 QUANTITY, PRICE, DETAIL = 0, 1, 2
 COLUMNS = 3
 
+# Checking each division for zero would add half to their time.
+kernel = njit(cache=True, error_model="numpy")
 
-@njit(cache=True, inline="always")
+
+@kernel
 def append(curve: Curve, count: int, quantity: float, price: float) -> int:
     curve[count, QUANTITY] = quantity
     curve[count, PRICE] = price
     return count + 1
 
 
-@njit(cache=True, inline="always")
+@kernel
 def between(curve: Curve, after: int, given: int, value: float, wanted: int) -> float:
     """Column `wanted` where column `given` is `value`, on the line that ends at corner `after`."""
     before = after - 1
@@ -30,7 +34,7 @@ def between(curve: Curve, after: int, given: int, value: float, wanted: int) -> 
     return curve[before, wanted] + share * (curve[after, wanted] - curve[before, wanted])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def read(curve: Curve, count: int, given: int, value: float, wanted: int) -> float:
     """Column `wanted` at the last place where column `given` is at most `value`."""
     for corner in range(count):
@@ -39,7 +43,7 @@ def read(curve: Curve, count: int, given: int, value: float, wanted: int) -> flo
     return curve[count - 1, wanted]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def add(first: Curve, first_count: int, second: Curve, second_count: int, shared: int, total: Curve) -> int:
     """Sum two curves at equal values of column `shared`. DETAIL receives the first one's part."""
     summed = 1 - shared
@@ -65,7 +69,7 @@ def add(first: Curve, first_count: int, second: Curve, second_count: int, shared
     return count
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def clip(curve: Curve, count: int, lowest: float, highest: float, clipped: Curve) -> int:
     """The curve of the same function, restricted to quantities from `lowest` to `highest`."""
     kept = 0
