@@ -7,6 +7,7 @@ import pytest
 from domain.bidding.events import BidSubmitted, SetPointsIssued
 from domain.bidding.rules.events import BandPricesFixed
 from ops.examples import nem
+from ops.examples.nem_data import write_prices
 from persistence.ledger import Ledger
 from tests.rolling.fleets import events_of, rewrite, write_fleet
 
@@ -55,6 +56,16 @@ def test_prices_hold_all_day_and_tomorrows_are_fixed_before_the_lock(cli, backte
     # The first bid, and one after each half-hourly pre-dispatch run.
     assert "".join(fact.event.unit.rebid.category for fact in bids).count("A") == 3
     assert cli("replay", "--ledger", result["ledger"], "--json").json["different"] == 0
+
+
+def test_a_missed_lock_rolls_the_last_prices_forward(cli, live, large_fleet):
+    write_prices(large_fleet.parent, datetime(2025, 1, 13), days=3)
+    large_fleet.write_text(large_fleet.read_text() + 'bid_rules = "nem"\n')
+    for time in ("14T06:00", "15T06:00"):
+        cli("run", "rolling", large_fleet, "--at", f"2025-01-{time}")
+    first, second = [fact.event for fact in events_of(live, BandPricesFixed) if fact.party == "north"]
+    assert second.source == "the last day that had any"
+    assert (first.prices.generation_per_mwh == second.prices.generation_per_mwh).all()
 
 
 def test_waiving_every_restriction_gives_back_the_continuous_benefit(backtest, large_fleet):

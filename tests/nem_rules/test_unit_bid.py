@@ -12,7 +12,7 @@ NOON = datetime.fromisoformat("2021-01-22T12:00+10:00")
 DAY = trading_day(NOON)
 REBID = Rebid(category="P", reason="generated", event_time=NOON, aware_time=NOON)
 RESERVE = {"raise_6sec": np.array([1.0, 5.0]), "lower_6sec": np.array([])}
-PRICES = fix_prices(DAY, np.array([20.0, 40, 60, 80, 100, 200, 300]), RESERVE)
+PRICES = fix_prices(DAY, np.array([20.0, 40, 60, 80, 100]), RESERVE)
 
 
 def unit_of(bid, expected=50.0, scheduled=True, whole_mw=True):
@@ -27,10 +27,10 @@ def test_a_trading_day_runs_from_four_and_locks_the_noon_before():
 
 
 def test_fixed_prices_are_the_centres_of_the_forecasts_clusters():
-    centres = np.array([15, 30, 45, 60, 90, 150, 280])
-    samples = np.random.default_rng(0).normal(centres, 0.5, (200, 7)).ravel()
+    centres = np.array([15, 30, 60, 90, 150])
+    samples = np.random.default_rng(0).normal(centres, 0.5, (200, 5)).ravel()
     assert fix_prices(DAY, samples, {}).generation_per_mwh == pytest.approx(
-        [-1000, 0, *centres, 15_000], abs=0.15
+        [-1000, 0, *centres, 300, 2000, 15_000], abs=0.15
     )
 
 
@@ -60,7 +60,7 @@ def test_a_worked_bid():
     unit, terms = unit_of(bid)
     # Running totals of −2.7, −1.1, −0.4, 2.6 and 3.4 MW round to −2, −1, 0, 2 and 3.
     assert (terms.load_kw / 1000).tolist() == [0, 0, 1, 1, 0, 0, 0, 0, 0, 0]
-    assert (terms.generation_kw / 1000).tolist() == [0, 0, 0, 0, 0, 2, 0, 0, 1, 0]
+    assert (terms.generation_kw / 1000).tolist() == [0, 0, 0, 0, 0, 2, 0, 1, 0, 0]
     assert unit.band_price_per_mwh.tolist() == [[19.99, 39.99, 80, 300]]
     assert (unit.lower_floor_kw, unit.raise_ceiling_kw, unit.max_raise_kw) == (-3000, 4000, 6000)
 

@@ -18,6 +18,8 @@ _CENT = 0.01
 # Prices are clustered on a scale that is linear within this of their median, and logarithmic beyond.
 _ENERGY_SPREAD_PER_MWH, _RESERVE_SPREAD_PER_MWH = 50.0, 2.0
 _LLOYD_ROUNDS = 50
+# A quiet week has no spikes to cluster, yet energy that is held for one needs a price below the cap.
+_SPIKES_PER_MWH = (300.0, 2000.0)
 
 
 def trading_day(moment: datetime) -> Interval:
@@ -53,7 +55,7 @@ def fix_prices(
     service_per_mwh: Mapping[str, Floats],
     energy_weights: Floats | None = None,
 ) -> BandPrices:
-    """Clusters forecast prices. The limits are always bands, and so is zero, where PV is curtailed."""
+    """Clusters forecast prices. The limits, two spikes and zero, where PV is curtailed, are always bands."""
     floor, cap = price_limits(day.start)
     weights = np.ones(len(energy_per_mwh)) if energy_weights is None else energy_weights
     ladders = [
@@ -61,7 +63,9 @@ def fix_prices(
         for prices in service_per_mwh.values()
     ]
     return BandPrices(
-        generation_per_mwh=_ladder(energy_per_mwh, weights, [floor, 0.0, cap], _ENERGY_SPREAD_PER_MWH),
+        generation_per_mwh=_ladder(
+            energy_per_mwh, weights, [floor, 0.0, *_SPIKES_PER_MWH, cap], _ENERGY_SPREAD_PER_MWH
+        ),
         services=tuple(service_per_mwh),
         service_per_mwh=np.reshape(ladders, (-1, BANDS)),
     )

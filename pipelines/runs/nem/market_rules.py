@@ -54,10 +54,11 @@ def submit_as_unit(context: Context, bid: Bid) -> Iterator[Event | Fact[Any]]:
 
 def _missed_lock(context: Context, day: Interval) -> BandPricesFixed:
     """The market rolls the last offer's prices forward. A first day has none, so it looks back to the lock."""
-    if earlier := context.known.latest(BandPricesFixed):
-        return earlier.event.replace(source="the last day that had any")
     lock = price_lock(day)
-    return _from_forecasts(replace(context, known=replace(context.known, as_of=lock), clock=lock), day)
+    then = replace(context, known=replace(context.known, as_of=lock), clock=lock)
+    if earlier := then.known.latest(BandPricesFixed):
+        return earlier.event.replace(source="the last day that had any")
+    return _from_forecasts(then, day)
 
 
 def _from_forecasts(context: Context, day: Interval) -> BandPricesFixed:
