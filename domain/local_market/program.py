@@ -142,10 +142,13 @@ class Relaxation:
         self._solver.setOptionValue("solver", "simplex")
         return self.objective
 
-    def solve_with(self, variables: Variables, values: Floats) -> float:
-        """Fix these variables until `release`, and solve."""
-        columns, values = self._matrices.columns(variables), values[self._matrices.column[variables] >= 0]
-        self._solver.changeColsBounds(len(columns), columns, values, values)
+    def fix(self, variables: Variables, values: Floats | float) -> None:
+        """Until `release`."""
+        fixed = np.broadcast_to(values, variables.shape)[self._matrices.column[variables] >= 0]
+        self._solver.changeColsBounds(len(fixed), self._matrices.columns(variables), fixed, fixed)
+
+    def solve_with(self, variables: Variables, values: Floats | float) -> float:
+        self.fix(variables, values)
         return self.solve()
 
     def release(self) -> None:

@@ -54,8 +54,8 @@ def demand_curve(rivals: Book, limit_kw: float) -> QuotaCurve:
 
 def quota_curves(rivals: Orders, capacity_kw: Floats, steps: int) -> tuple[Curves, Curves]:
     """Each period's generation curve, then each one's demand curve, as far as `capacity_kw[side, period]`."""
-    periods = [(rivals.book(period), *limits_kw) for period, limits_kw in enumerate(capacity_kw.T)]
+    books = [rivals.book(period) for period in range(capacity_kw.shape[1])]
     return (
-        tuple(generation_curve(book, export_kw).coarsened(steps) for book, export_kw, _ in periods),
-        tuple(demand_curve(book, import_kw).coarsened(steps) for book, _, import_kw in periods),
+        tuple(curve.coarsened(steps) for curve in map(generation_curve, books, capacity_kw[0])),
+        tuple(curve.coarsened(steps) for curve in map(demand_curve, books, capacity_kw[1])),
     )

@@ -47,12 +47,17 @@ class Schedules:
         """
         objective, values = relaxation.solve(), relaxation.values()
         while np.isfinite(objective) and (both := self.overlapping(values)).any():
-            gained_kw = values[self.charge] * self.round_trip - values[self.discharge]
-            clearness = np.where(both, np.abs(gained_kw), -1.0)
+            clearness = np.where(both, np.abs(self._gained_kw(values)), -1.0)
             held = both & (clearness == clearness.max(axis=3, keepdims=True))
-            stopped = np.where(gained_kw > 0, self.discharge, self.charge)[held]
-            objective, values = relaxation.solve_with(stopped, np.zeros(len(stopped))), relaxation.values()
+            objective, values = relaxation.solve_with(self.against(values)[held], 0.0), relaxation.values()
         return objective
+
+    def against(self, values: Floats) -> Variables:
+        """Of each store's charge and discharge, the one that opposes the way its energy moves."""
+        return np.where(self._gained_kw(values) > 0, self.discharge, self.charge)
+
+    def _gained_kw(self, values: Floats) -> Floats:
+        return values[self.charge] * self.round_trip - values[self.discharge]
 
 
 def add_schedules(program: Program, prospects: Sequence[Prospect], ranges: int) -> Schedules:

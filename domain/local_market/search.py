@@ -5,6 +5,7 @@ bound comes from a relaxation of the printed model, and every answer is made to 
 """
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import highspy
 import numpy as np
@@ -25,6 +26,9 @@ class _Candidate:
     values: Floats
 
 
+_objective = attrgetter("objective")
+
+
 def solve_tight(problem: Problem, limits: Limits) -> Answer:
     """The dive is always finished, so that there is an answer however short the time limit."""
     model = formulate(problem)
@@ -33,8 +37,15 @@ def solve_tight(problem: Problem, limits: Limits) -> Answer:
     if bound == -np.inf:
         return Answer(None, bound, timed_out=False)
     best = _dive(model, relaxation, limits.allowance(bound) / _USUAL_ROUNDINGS)
-    exclusive = np.zeros(model.schedules.charge.shape, bool)
-    searched_s, timed_out = 0.0, False
+    return _close_gap(model, relaxation, best, bound, limits)
+
+
+def _close_gap(
+    model: Tight, relaxation: Relaxation, best: _Candidate, bound: float, limits: Limits
+) -> Answer:
+    """Search again, with direction binaries in more periods, for as long as the answer works a store both ways."""
+    schedules, searched_s, timed_out = model.schedules, 0.0, False
+    exclusive = np.zeros(schedules.charge.shape, bool)
     while not timed_out and bound - best.objective > limits.allowance(best.objective):
         remaining_s = limits.seconds - searched_s - relaxation.seconds
         if remaining_s <= 0:
@@ -42,15 +53,16 @@ def solve_tight(problem: Problem, limits: Limits) -> Answer:
         solver = _branch_and_bound(model, exclusive, best, limits, remaining_s)
         searched_s += solver.getRunTime()
         timed_out = solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
-        bound = min(bound, solver.getInfo().mip_dual_bound)
         if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             break
-        values = model.matrices.values(solver)
-        best = max(best, _completed(model, relaxation, values), key=lambda each: each.objective)
-        overlapping = model.schedules.overlapping(values) & ~exclusive
+        bound, values = min(bound, solver.getInfo().mip_dual_bound), model.matrices.values(solver)
+        best = max(best, _completed(model, relaxation, values, exclusive), key=_objective)
+        overlapping = schedules.overlapping(values) & ~exclusive
         if not overlapping.any():
+            # Left free, the directions may have settled on worse ones than the search's own.
+            best = max(best, _completed(model, relaxation, values, np.ones_like(exclusive)), key=_objective)
             break
-        exclusive |= overlapping.any(axis=3, keepdims=True) & model.schedules.reversible
+        exclusive |= overlapping.any(axis=3, keepdims=True) & schedules.reversible
     return Answer(model.plan(best.values), bound, timed_out)
 
 
@@ -65,14 +77,15 @@ def _dive(model: Tight, relaxation: Relaxation, negligible_loss: float) -> _Cand
             if rounded < objective - negligible_loss and relaxation.solve_with(branch, 1 - nearest) < rounded:
                 relaxation.solve_with(branch, nearest)
             objective, values = relaxation.objective, relaxation.values()
-    return _completed(model, relaxation, values)
+    return _completed(model, relaxation, values, np.zeros(model.schedules.charge.shape, bool))
 
 
-def _completed(model: Tight, relaxation: Relaxation, values: Floats) -> _Candidate:
-    """The best answer with these sides and steps in which no store works both ways."""
+def _completed(model: Tight, relaxation: Relaxation, values: Floats, directed: Flags) -> _Candidate:
+    """An answer in which no store works both ways, with these sides and steps, and these directions where marked."""
     binaries = np.unique(model.trades.reached)
     relaxation.release()
-    relaxation.solve_with(binaries, values[binaries].round())
+    relaxation.fix(binaries, values[binaries].round())
+    relaxation.fix(model.schedules.against(values)[directed & model.schedules.reversible], 0.0)
     return _Candidate(model.schedules.untangle(relaxation), relaxation.values())
 
 

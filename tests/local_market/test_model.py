@@ -38,6 +38,17 @@ def test_the_tight_model_has_the_optimum_of_the_printed_one(mode):
     assert others == pytest.approx([tight.value.objective] * 3, abs=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(16, 26))
+def test_they_agree_on_random_mixes_of_modes_and_price_levels(seed):
+    random = np.random.default_rng(seed)
+    sizes = {"periods": 3, "ranges": int(random.integers(1, 4)), "scenarios": int(random.integers(0, 3))}
+    mode = {"level": random.choice([80, 0, -40]), "resale": bool(random.integers(2))}
+    problem = small_problem(seed, **sizes, **mode, risk_weight=random.choice([0, 0.5]))
+    assert solve(problem, EXACT).value.objective == pytest.approx(
+        solve_printed(problem, EXACT).bound, abs=1e-6
+    )
+
+
 def test_direction_binaries_are_added_where_wasting_energy_would_pay(monkeypatch):
     added, add = [], search._add_directions
     monkeypatch.setattr(search, "_add_directions", lambda *given: (added.append(given[2].sum()), add(*given)))

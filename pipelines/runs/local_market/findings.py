@@ -11,6 +11,7 @@ from domain.community.market_rules import STEP_MINUTES, step_start
 from domain.community.statement import MWH_PER_KW_STEP
 from domain.findings import Chart, Trace
 from domain.intervals import format_utc
+from domain.local_market.auction import clear_day
 from domain.local_market.events import (
     LocalCurvesCleared,
     LocalCurvesSubmitted,
@@ -22,6 +23,7 @@ from domain.local_market.events import (
 from domain.local_market.orders import superseded
 from domain.local_market.quota_curves import QuotaCurve, demand_curve, generation_curve
 from domain.records import Floats
+from pipelines.runs.europe.findings import charts as community_charts
 from pipelines.runs.europe.readings import DAY_AHEAD_PRICE
 from pipelines.runs.local_market.recourse import position_kw
 from pipelines.runs.model import View
@@ -44,21 +46,33 @@ def figures(view: View) -> dict[str, Any]:
 
 
 def charts(view: View) -> Iterator[Chart]:
-    days = view.known.between(LocalMarketCleared, view.interval)
-    starts = [
-        fact.interval.start + timedelta(minutes=fact.event.period_minutes * period)
-        for fact in days
-        for period in range(len(fact.event.price_per_mwh))
-    ]
-    local_price = [price for fact in days for price in fact.event.price_per_mwh.tolist()]
-    wholesale_price = DAY_AHEAD_PRICE.values(view.known, view.interval)[0].tolist()
-    steps = [step_start(view.interval, step) for step in range(len(wholesale_price))]
-    prices = [Trace("local", starts, local_price, "step"), Trace("wholesale", steps, wholesale_price, "step")]
-    yield Chart("Local and wholesale prices", f"{view.portfolio.currency}/MWh", prices)
+    steps = [step.start for step in view.interval.steps(STEP_MINUTES)]
+    wholesale = Trace(
+        "wholesale", steps, DAY_AHEAD_PRICE.values(view.known, view.interval)[0].tolist(), "step"
+    )
+    yield Chart(
+        "Local and wholesale prices", f"{view.portfolio.currency}/MWh", [*_local_prices(view), wholesale]
+    )
     sold_kw, metered_kw = np.sum([_delivery_kw(view, name) for name in view.aggregators], axis=0).tolist()
     delivery = [Trace("position", steps, sold_kw, "step"), Trace("metered", steps, metered_kw, "step")]
     yield Chart("Position and delivery", "kW", delivery)
     yield from _busiest_period_chart(view)
+    # A community's charts of power know only the wholesale position.
+    yield from (chart for chart in community_charts(view) if chart.y_label != "kW")
+
+
+def _local_prices(view: View) -> list[Trace]:
+    starts, cleared, forecast = [], [], []
+    for fact in view.known.between(LocalMarketCleared, view.interval):
+        periods = fact.interval.steps(fact.event.period_minutes)
+        expected = view.known.require(RivalOrdersForecast, fact.interval).orders
+        starts += [period.start for period in periods]
+        cleared += fact.event.price_per_mwh.tolist()
+        forecast += clear_day(expected, {}, len(periods)).price_per_mwh.tolist()
+    return [
+        Trace("local", starts, cleared, "step"),
+        Trace("local as forecast, without us", starts, forecast, "step"),
+    ]
 
 
 def curve_rows(view: View) -> Iterator[dict[str, Any]]:
@@ -114,7 +128,7 @@ def _busiest_period_chart(view: View) -> Iterator[Chart]:
 def _delivery_kw(view: View, aggregator: str) -> Floats:
     """[sold or metered, quarter-hour], NaN on a day that is not settled."""
     known, step = view.known.for_reader(aggregator), timedelta(minutes=STEP_MINUTES)
-    delivery_kw = np.full((2, -((view.interval.start - view.interval.end) // step)), np.nan)
+    delivery_kw = np.full((2, len(view.interval.steps(STEP_MINUTES))), np.nan)
     for fact in known.between(MetersRead, view.interval):
         day_kw = np.array([position_kw(known, fact.interval), fact.event.net_kw.sum(axis=0)])
         steps = (fact.interval.start - view.interval.start) // step + np.arange(day_kw.shape[1])
