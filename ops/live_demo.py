@@ -1,5 +1,6 @@
 """A generated market that publishes in real time, for `demo --live` to trade in."""
 
+import os
 import socket
 import tempfile
 import threading
@@ -12,10 +13,19 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from domain.intervals import EPOCH
+from domain.bidding.settings import INTERVAL_MINUTES
+from domain.intervals import EPOCH, Interval
 from ops.examples import nem
+from persistence.database import open_database
+from persistence.embedded import EmbeddedServer
+from persistence.ledger import Ledger
+from persistence.tokens import Role, Token, issue_token
 from pipelines.recording import utc_now
+from pipelines.unattended.alerts import news
+from pipelines.unattended.desk import Desk
+from pipelines.unattended.intake import take_in_files
 
+_PLACES = ("FLEXLEDGER_HOME", "FLEXLEDGER_DATABASE_URL", "FLEXLEDGER_CHECKPOINTS")
 _MARKET_TIME = ZoneInfo("Etc/GMT-10")
 # Each of the example's tables, the column that times its rows, and how long after that they are published.
 _PUBLICATION = {
@@ -46,6 +56,7 @@ class GeneratedFeeds:
 def write_live_example(directory: Path, now: datetime, **sizes: int) -> tuple[Path, GeneratedFeeds]:
     """The NEM example around today, with only the past published. Its data last until the end of tomorrow."""
     today = datetime.combine(now.astimezone(_MARKET_TIME).date(), datetime.min.time())
+    directory.mkdir(exist_ok=True)
     portfolio = nem.write(directory, day=today, **sizes).portfolio
     feeds = GeneratedFeeds(
         directory / "feeds", {name: _take_table(directory / name) for name in _PUBLICATION}
@@ -61,22 +72,56 @@ def write_live_example(directory: Path, now: datetime, **sizes: int) -> tuple[Pa
 
 
 @contextmanager
-def generated_market(stopping: threading.Event) -> Iterator[Path]:
+def throwaway_home() -> Iterator[Path]:
+    """A live ledger can never be dropped, so generated trades are kept out of the user's own."""
+    before = {name: os.environ.pop(name) for name in _PLACES if name in os.environ}
+    try:
+        with tempfile.TemporaryDirectory(prefix="flexledger-live-") as directory:
+            os.environ["FLEXLEDGER_HOME"] = directory
+            try:
+                yield Path(directory)
+            finally:
+                EmbeddedServer(Path(directory)).stop()
+    finally:
+        os.environ.pop("FLEXLEDGER_HOME", None)
+        os.environ.update(before)
+
+
+@contextmanager
+def generated_market(directory: Path, stopping: threading.Event) -> Iterator[Path]:
     """The portfolio's file. Its feeds publish until `stopping` is set."""
-    with tempfile.TemporaryDirectory(prefix="flexledger-demo-") as directory:
-        portfolio, feeds = write_live_example(Path(directory), utc_now())
+    portfolio, feeds = write_live_example(directory, utc_now())
 
-        def keep_publishing() -> None:
-            while not stopping.wait(1):
-                feeds.publish(utc_now())
+    def keep_publishing() -> None:
+        while not stopping.wait(1):
+            feeds.publish(utc_now())
 
-        publisher = threading.Thread(target=keep_publishing)
-        publisher.start()
-        try:
-            yield portfolio
-        finally:
-            stopping.set()
-            publisher.join()
+    publisher = threading.Thread(target=keep_publishing)
+    publisher.start()
+    try:
+        yield portfolio
+    finally:
+        stopping.set()
+        publisher.join()
+
+
+def trade_the_recent_past(portfolio: Path, minutes: int) -> list[str]:
+    """On paper, so that there is something to look at from the start. Returns what happened."""
+    desk = Desk(Ledger.open(open_database()), portfolio)
+    take_in_files(desk, settling_seconds=0)
+    runner, before = desk.runner(), desk.ledger.head()[0]
+    for interval in Interval.of(utc_now() - timedelta(minutes=minutes), minutes).steps(INTERVAL_MINUTES):
+        runner.run(runner.job("rolling", interval.start))
+    happened = news(desk.ledger, runner.portfolio, range(before + 1, desk.ledger.head()[0] + 1))
+    desk.ledger.engine.dispose()
+    return happened
+
+
+def issue_demo_token() -> str:
+    engine = open_database()
+    secret = issue_token(engine, Token("demo", Role.OPERATOR))
+    engine.dispose()
+    return secret
 
 
 def free_address(preferred_port: int = 0) -> tuple[str, int]:

@@ -1,39 +1,32 @@
 """Runs on the live ledger: decide before the gate, commit, and only then send."""
 
-import logging
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Self
 
-from domain.errors import Failure, InputError, NotReady
+from domain.errors import InputError, NotReady
 from domain.events import Fact
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
 from domain.trading.events import SubmissionAcknowledged, SubmissionAnswered
-from persistence.appending import Receipt
-from persistence.claims import claim
 from persistence.ledger import Ledger
 from persistence.outbox import answers_to
-from persistence.sources import Snapshot
 from pipelines.follow_ups import PATIENCE, FollowUps
-from pipelines.gates.slots import REACH, closing_time, commands
-from pipelines.gates.worker import run_in_worker
+from pipelines.gates.making import LONGEST_RUN, LiveRun, local_minute
+from pipelines.gates.slots import REACH, commands, slot_of
 from pipelines.gateways.choosing import outside_gateway
 from pipelines.gateways.sending import Sender
 from pipelines.operations_settings import OperationsSettings
 from pipelines.portfolio_file import PortfolioFile
-from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, record_failure, utc_now
-from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
+from pipelines.recording import Clock, cause_of, utc_now
+from pipelines.runs.deciding import Conditions, Job
 from pipelines.runs.model import RunKind
 from pipelines.runs.trading import trades_on_paper
 from pipelines.scale_out import configured_mapper
 
-logger = logging.getLogger(__name__)
-
-# Shares of the time left before the gate. The last attempt leaves the rest for sending.
-_FOLLOW_UPS_SHARE, _FIRST_ATTEMPT_SHARE, _LAST_ATTEMPT_SHARE = 0.1, 0.6, 0.8
-_LONGEST_RUN = timedelta(hours=1)
+# Of the time left before the gate, this much may go on earlier intervals' follow-ups.
+_FOLLOW_UPS_SHARE = 0.1
 _SENDING_PATIENCE = timedelta(seconds=30)
 _MOMENT = timedelta(microseconds=1)
 
@@ -86,131 +79,64 @@ class LiveRunner:
             ledger, file.portfolio, conditions, operations=operations, directory=file.path.parent, now=now
         )
 
-    def job(self, kind_name: str, start: datetime) -> Job:
-        """A run cannot know the future, so its clock is never later than now."""
-        portfolio, kinds = self.portfolio, {kind.name: kind for kind in commands(self.portfolio)}
-        if kind_name not in kinds:
+    def kind(self, name: str) -> RunKind:
+        """One that can be asked for, as opposed to one that follows by itself."""
+        kinds = {kind.name: kind for kind in commands(self.portfolio)}
+        if name not in kinds:
             raise InputError(
-                f"strategy {portfolio.strategy} has no {kind_name} run; it has {', '.join(kinds)}"
+                f"strategy {self.portfolio.strategy} has no {name} run; it has {', '.join(kinds)}"
             )
-        kind = kinds[kind_name]
+        return kinds[name]
+
+    def job(self, kind_name: str, start: datetime) -> Job:
+        portfolio, kind = self.portfolio, self.kind(kind_name)
         nearby = kind.intervals(portfolio, Interval(start - REACH, start + _MOMENT))
         if not nearby:
             raise InputError(f"portfolio {portfolio.name} is not set up for {kind_name} runs")
         if nearby[-1].start != start:
-            raise InputError(
-                f"--at must be the start of a {kind_name} interval, such as {self._local(nearby[-1].start)}"
-            )
-        job = Job(kind_name, nearby[-1], min(kind.clock(portfolio, nearby[-1]), self.now()))
-        if not (trades_on_paper(portfolio) or self._time_left(job) or self.receipt(job)):
-            raise InputError(f"{self._too_late(job)}; only the paper gateway accepts a past --at")
-        return job
+            before = local_minute(portfolio, nearby[-1].start)
+            raise InputError(f"--at must be the start of a {kind_name} interval, such as {before}")
+        run = self.run_of(
+            slot_of(portfolio, kind, nearby[-1], self.operations.lead).job(portfolio, self.now())
+        )
+        if not (trades_on_paper(portfolio) or run.time_left() or run.receipt()):
+            raise InputError(f"{run.too_late()}; only the paper gateway accepts a past --at")
+        return run.job
+
+    def run_of(self, job: Job) -> LiveRun:
+        return LiveRun(self.ledger, self.portfolio, job, self.now)
 
     def run(self, job: Job) -> RunResult:
         """Doing it again returns the first result. Runs that were waiting for data go before and after it."""
-        window = Interval(job.interval.end - PATIENCE, job.interval.end)
-        time_left = self._time_left(job) or _LONGEST_RUN
-        self.follow_ups.complete(window, job.clock, stop_at=self.now() + time_left * _FOLLOW_UPS_SHARE)
+        run, window = self.run_of(job), Interval(job.interval.end - PATIENCE, job.interval.end)
+        catching_up = (run.time_left() or LONGEST_RUN) * _FOLLOW_UPS_SHARE
+        self.follow_ups.complete(window, job.clock, stop_at=self.now() + catching_up)
         try:
             result = self.submit(job, late_on_paper=True)
         except NotReady as missing:
-            raise self._failure(job, str(missing)) from missing
-        held_up = self.follow_ups.complete(window, self.now())
-        own = {other: error for other, error in held_up.items() if other.interval.overlaps(job.interval)}
-        later_kinds = self.follow_ups.kinds_after(job.kind)
-        for other, error in own.items():
-            if other.kind in later_kinds and not isinstance(error, NotReady):
-                raise error if isinstance(error, InputError) else self._failure(other, cause_of(error))
-        later = [self.receipt(replace(job, kind=name)) for name in later_kinds]
-        return replace(
-            result,
-            facts=result.facts
-            + [fact for stored in later if stored for fact in self.ledger.load(stored.positions)],
-            waiting=[f"{other.kind}: {cause_of(error)}" for other, error in own.items()],
-        )
+            raise run.failure(str(missing)) from missing
+        return self._with_follow_ups(job, result, self.follow_ups.complete(window, self.now()))
 
     def submit(self, job: Job, *, late_on_paper: bool = False, fallback_reason: str = "") -> RunResult:
         """The run alone, and the sending of what it submits. A revisable run may raise NotReady."""
-        kind, receipt = self.kind(job.kind), self.receipt(job)
-        conditions = replace(self._conditions, fallback_reason=fallback_reason)
+        run, conditions = self.run_of(job), replace(self._conditions, fallback_reason=fallback_reason)
+        receipt = run.receipt()
         if receipt is None:
-            with claim(self.ledger, job.key(self.portfolio.name), _LONGEST_RUN.total_seconds()):
-                receipt = self._make(job, conditions, late_on_paper and trades_on_paper(self.portfolio))
-        elif kind.revisable:
-            receipt = self._revise(job, receipt)
+            receipt = run.make(conditions, may_be_late=late_on_paper and trades_on_paper(self.portfolio))
+        elif run.kind.revisable:
+            receipt = run.revise(conditions, receipt)
         unanswered = self.sender.send(_SENDING_PATIENCE)
         positions = [*receipt.positions, *answers_to(self.ledger, receipt)]
         return RunResult(receipt.run, receipt.is_new, self.ledger.load(positions), unanswered)
 
-    def receipt(self, job: Job) -> Receipt | None:
-        return self.ledger.receipt(job.key(self.portfolio.name))
-
-    def is_in_hand(self, job: Job) -> bool:
-        """Whether some living process is making this run."""
-        with claim(self.ledger, job.key(self.portfolio.name), seconds=10) as was_free:
-            return not was_free
-
-    def _make(self, job: Job, conditions: Conditions, may_be_late: bool) -> Receipt:
-        if self.kind(job.kind).gate and self._time_left(job):
-            return self._make_before_gate(job, conditions)
-        if not (may_be_late or self._time_left(job)):
-            raise self._failure(job, self._too_late(job))
-        return self._commit(job.key(self.portfolio.name), self._decide_here(job, conditions))
-
-    def _make_before_gate(self, job: Job, conditions: Conditions) -> Receipt:
-        """A missed gate costs more than a cautious bid, so anything that goes wrong leads to the fallback."""
-        is_last = bool(conditions.fallback_reason) or not self.kind(job.kind).fallback
-        allowed = min(self._time_left(job), _LONGEST_RUN) * (
-            _LAST_ATTEMPT_SHARE if is_last else _FIRST_ATTEMPT_SHARE
-        )
-        outcome = run_in_worker(self.ledger, self.portfolio.name, job, conditions, allowed.total_seconds())
-        if receipt := self.receipt(job):
-            return replace(receipt, is_new=not outcome.was_second)
-        if is_last or not self._time_left(job):
-            first_cause = (
-                f" (it was the fallback: {conditions.fallback_reason})" if conditions.fallback_reason else ""
-            )
-            raise self._failure(job, outcome.trouble + first_cause)
-        return self._make_before_gate(job, replace(conditions, fallback_reason=outcome.trouble))
-
-    def _decide_here(self, job: Job, conditions: Conditions) -> list[Fact[Any]]:
-        """For a run with no gate ahead of it, and so with no need to be stopped."""
-        try:
-            return decide(Snapshot(self.ledger, self.portfolio.name), job, conditions)
-        except Exception as error:
-            if isinstance(error, InputError) or (
-                isinstance(error, NotReady) and self.kind(job.kind).revisable
-            ):
-                raise
-            if not is_foreseen(error):
-                logger.exception("run %s failed", job.key(self.portfolio.name))
-            if conditions.fallback_reason or not self.kind(job.kind).fallback:
-                raise self._failure(job, cause_of(error)) from error
-            return self._decide_here(job, replace(conditions, fallback_reason=cause_of(error)))
-
-    def _revise(self, job: Job, receipt: Receipt) -> Receipt:
-        key, revision = job.key(self.portfolio.name), 2
-        while later := self.ledger.receipt(f"{key}/{revision}"):
-            receipt, revision = later, revision + 1
-        facts = self._decide_here(replace(job, clock=self.now()), self._conditions)
-        return self._commit(f"{key}/{revision}", facts) if len(facts) > 1 else receipt
-
-    def kind(self, name: str) -> RunKind:
-        return strategy_of(self.portfolio).kind(name)
-
-    def _time_left(self, job: Job) -> timedelta:
-        return max(closing_time(self.portfolio, self.kind(job.kind), job.interval) - self.now(), timedelta())
-
-    def _too_late(self, job: Job) -> str:
-        closed = closing_time(self.portfolio, self.kind(job.kind), job.interval)
-        return f"the gate of the {job.kind} run for {self._local(job.interval.start)} closed at {self._local(closed)}"
-
-    def _local(self, moment: datetime) -> str:
-        return self.portfolio.local(moment).isoformat(timespec="minutes")
-
-    def _commit(self, key: str, facts: list[Fact[Any]]) -> Receipt:
-        return commit_first(self.ledger, self.portfolio.name, key, facts)
-
-    def _failure(self, job: Job, cause: str) -> Failure:
-        record_failure(self.ledger, self.portfolio.name, job, cause, self.now())
-        return Failure(f"run {job.key(self.portfolio.name)} failed: {cause}")
+    def _with_follow_ups(self, job: Job, result: RunResult, held_up: dict[Job, Exception]) -> RunResult:
+        """Only the failure of one of its own follow-ups is this run's failure."""
+        own = {other: error for other, error in held_up.items() if other.interval.overlaps(job.interval)}
+        later_kinds = self.follow_ups.kinds_after(job.kind)
+        for other, error in own.items():
+            if other.kind in later_kinds and not isinstance(error, NotReady):
+                raise error if isinstance(error, InputError) else self.run_of(other).failure(cause_of(error))
+        receipts = filter(None, (self.run_of(replace(job, kind=name)).receipt() for name in later_kinds))
+        later = self.ledger.load([position for receipt in receipts for position in receipt.positions])
+        waiting = [f"{other.kind}: {cause_of(error)}" for other, error in own.items()]
+        return replace(result, facts=result.facts + later, waiting=waiting)

@@ -2,7 +2,8 @@
 
 import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -22,26 +23,49 @@ def up(
     as_json: AsJson = False,
 ) -> None:
     """Trade unattended: the database, Dagster and the API, until Ctrl-C."""
-    _run_until_stopped(portfolios, (host, port), (ui_host, ui_port), _stop_on_signal(), as_json)
+    with _stop_on_signal() as stopping:
+        _run_until_stopped(portfolios, (host, port), (ui_host, ui_port), stopping, as_json)
 
 
 def live_demo(as_json: bool) -> None:
     """`demo --live`."""
-    from ops.live_demo import free_address, generated_market
+    from ops import live_demo as demo
 
-    stopping = _stop_on_signal()
-    say("Generated data: 60 homes trade on paper, and a price is published every five minutes.", error=True)
-    with generated_market(stopping) as portfolio:
-        _run_until_stopped([portfolio], free_address(8000), free_address(3000), stopping, as_json)
+    _tell("Generated data: 60 homes trade on paper, and a price is published every five minutes.")
+    with (
+        _stop_on_signal() as stopping,
+        demo.throwaway_home() as home,
+        demo.generated_market(home / "example", stopping) as portfolio,
+    ):
+        _tell("The last ten minutes first; a first run compiles.\n")
+        _tell("\n".join(demo.trade_the_recent_past(portfolio, minutes=10)))
+        _tell(
+            f"\nIt is all removed at the end. Until then, other commands reach it with FLEXLEDGER_HOME={home}"
+        )
+        _tell(f"The API's pages take any user name, and the password {demo.issue_demo_token()}\n")
+        _run_until_stopped([portfolio], demo.free_address(8000), demo.free_address(3000), stopping, as_json)
 
 
-def _stop_on_signal() -> threading.Event:
+def _tell(text: str) -> None:
+    say(text, error=True)
+
+
+@contextmanager
+def _stop_on_signal() -> Iterator[threading.Event]:
     stopping = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        # Under nohup, a closed terminal must not stop the trading.
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: threading.Thread(target=stopping.set).start())
-    return stopping
+    # Under nohup, a closed terminal must not stop the trading.
+    hang_up = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
+
+    def stop(*_: object) -> None:
+        # A handler may interrupt the very thread that holds the event's lock.
+        threading.Thread(target=stopping.set).start()
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM, *hang_up)}
+    try:
+        yield stopping
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _run_until_stopped(
@@ -53,14 +77,11 @@ def _run_until_stopped(
 ) -> None:
     from ops.stack.supervisor import Addresses, running_stack
 
-    def tell(text: str) -> None:
-        say(text, error=True)
-
-    with running_stack(portfolios, Addresses(api, web_ui), stopping, tell) as stack:
+    with running_stack(portfolios, Addresses(api, web_ui), stopping, _tell) as stack:
         if not stopping.is_set():
             _announce({"dagster": _url(*web_ui), "api": _url(*api)}, as_json)
         stack.supervise()
-        tell("Stopping.")
+        _tell("Stopping.")
 
 
 def _announce(urls: dict[str, str], as_json: bool) -> None:

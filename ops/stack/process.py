@@ -1,6 +1,7 @@
 """One supervised process."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -32,8 +33,6 @@ class Service:
         command, inherited = python_command("ops.stack.services")
         if isinstance(self.address, Path):
             self.address.unlink(missing_ok=True)
-        if self.log and self.log.exists() and self.log.stat().st_size > _LARGEST_LOG_BYTES:
-            self.log.replace(self.log.with_suffix(".old"))
         with self.log.open("ab") if self.log else nullcontext() as log:
             self._process = subprocess.Popen(
                 [*command, self.name, *self.arguments],
@@ -44,6 +43,13 @@ class Service:
                 start_new_session=True,
             )
         self.started_at_s = time.monotonic()
+
+    def rotate_log(self) -> None:
+        """Copied and emptied, since the process keeps it open."""
+        with suppress(OSError):
+            if self.log and self.log.stat().st_size > _LARGEST_LOG_BYTES:
+                shutil.copyfile(self.log, self.log.with_suffix(".old"))
+                os.truncate(self.log, 0)
 
     def is_alive(self) -> bool:
         return self._process is not None and self._process.poll() is None

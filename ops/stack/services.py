@@ -41,6 +41,7 @@ def code_server(socket: str) -> None:
     """It starts before Dagster's other processes, so it alone creates the tables."""
     import dagster as dg
 
+    from pipelines.gates.worker import PACKAGES_ROOT
     from pipelines.orchestration.instance import LOCATION
 
     unfinished = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
@@ -48,17 +49,9 @@ def code_server(socket: str) -> None:
         # Their processes ended with the last code server, and they would hold up the runs that go one at a time.
         for run in instance.get_runs(dg.RunsFilter(statuses=unfinished)):
             instance.report_run_failed(run, "Its process was stopped.")
-    module = "pipelines.orchestration.definitions"
-    options = [
-        "--socket",
-        socket,
-        "--location-name",
-        LOCATION,
-        "--empty-working-directory",
-        "--log-level",
-        "warning",
-    ]
-    _run_script("dagster", "api", "grpc", "-m", module, *options)
+    # Dagster takes the first entry off sys.path, which is ours, and puts the working directory there.
+    code = ["-m", "pipelines.orchestration.definitions", "-d", PACKAGES_ROOT, "--location-name", LOCATION]
+    _run_script("dagster", "api", "grpc", *code, "--socket", socket, "--log-level", "warning")
 
 
 def daemon(workspace: str) -> None:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import socket
+import subprocess
 import tempfile
 import threading
 import time
@@ -23,14 +24,13 @@ from pipelines.portfolio_file import load_portfolio
 from pipelines.unattended.desk import Desk
 from pipelines.unattended.intake import take_in_files
 
-LOOPBACK = "127.0.0.1"
 _STARTING_SECONDS, _STOPPING_SECONDS, _RESTART_PAUSE_SECONDS = 300, 15, 10
 
 
 @dataclass(frozen=True)
 class Addresses:
-    api: tuple[str, int] = (LOOPBACK, 8000)
-    web_ui: tuple[str, int] = (LOOPBACK, 3000)
+    api: tuple[str, int]
+    web_ui: tuple[str, int]
 
 
 @dataclass
@@ -53,9 +53,9 @@ class Stack:
         """Start again whatever ends, until told to stop."""
         while not self.stopping.wait(1):
             if self.embedded and not self.embedded.is_running():
-                self.say("The database had stopped, and is started again.")
-                self.embedded.start()
+                self._restart_database(self.embedded)
             for service in self.services:
+                service.rotate_log()
                 if (
                     not service.is_alive()
                     and time.monotonic() - service.started_at_s > _RESTART_PAUSE_SECONDS
@@ -70,6 +70,14 @@ class Stack:
         ends_at_s = time.monotonic() + _STOPPING_SECONDS
         for service in self.services:
             service.finish(ends_at_s - time.monotonic())
+
+    def _restart_database(self, embedded: EmbeddedServer) -> None:
+        try:
+            embedded.start()
+            self.say("The database had stopped, and is started again.")
+        except (OSError, RuntimeError, subprocess.SubprocessError) as error:
+            self.say(f"The database has stopped, and does not start: {error}")
+            self.stopping.wait(_RESTART_PAUSE_SECONDS)
 
     def _await(self, service: Service) -> None:
         while not service.is_ready() and not self.stopping.wait(0.2):

@@ -22,6 +22,7 @@ from pipelines.runs.deciding import Conditions, Job, decide
 
 # A step that watches its deadline is told to stop this early, so that there is time to commit.
 _DECIDING_SHARE = 0.9
+PACKAGES_ROOT = str(Path(__file__).parents[2])
 _FAILED, _WAS_SECOND = 1, 75
 
 
@@ -43,7 +44,7 @@ class Outcome:
 
 def python_command(module: str) -> tuple[list[str], dict[str, str]]:
     """The command and environment that run one of our modules, whatever the working directory holds."""
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [PACKAGES_ROOT, *filter(None, [os.environ.get("PYTHONPATH")])]
     return [sys.executable, "-P", "-m", module], os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 

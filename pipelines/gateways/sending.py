@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from domain.errors import InputError
 from domain.events import Fact
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
@@ -23,7 +22,7 @@ from persistence.rows import Row
 from pipelines.gateways.gateway import Gateway, Undelivered
 from pipelines.gateways.messages import Outgoing
 from pipelines.halting import current_halt
-from pipelines.recording import Clock, commit_first
+from pipelines.recording import Clock, cause_of, commit_first
 from pipelines.runs.deciding import strategy_of
 from pipelines.runs.trading import trading_settings
 
@@ -73,8 +72,8 @@ class Sender:
             messages = Outgoing(
                 reference_of(row), fact, row.recorded_at, self.portfolio, self.units
             ).messages()
-        except InputError as error:
-            return SubmissionAbandoned, str(error)
+        except Exception as error:  # It would fail the same way for ever, and hold up all those behind it.
+            return SubmissionAbandoned, cause_of(error)
         for message in messages:
             answer = self.gateway.earlier_answer(message)
             if answer is None:

@@ -10,7 +10,7 @@ from persistence.appending import Receipt
 from persistence.ledger import Ledger
 from pipelines.orchestration.scheduled import Scheduled
 from pipelines.runs.deciding import strategy_of
-from pipelines.runs.model import RunKind
+from pipelines.runs.model import RunKind, Step
 
 _MOST_DESCRIBED = 12
 
@@ -18,7 +18,7 @@ _MOST_DESCRIBED = 12
 def step_specs(scheduled: Scheduled, kind: RunKind) -> list[dg.AssetSpec]:
     """Forecasts come from the feeds, side by side. Any other step builds on what went before it."""
     specs, before = [], _upstream(scheduled, kind)
-    for step in kind.steps:
+    for step in _shown_steps(scheduled, kind):
         key, is_forecast = scheduled.step_key(kind, step), step.name.startswith("forecast")
         reads_feeds = is_forecast or step.hindsight is True or not before
         specs.append(
@@ -41,6 +41,12 @@ def last_keys(scheduled: Scheduled, *, revisable: bool) -> list[dg.AssetKey]:
     followed = {kind.follows for kind in kinds}
     ends = [kind for kind in kinds if kind.name not in followed and kind.revisable == revisable]
     return [scheduled.step_key(kind, kind.steps[-1]) for kind in ends]
+
+
+def _shown_steps(scheduled: Scheduled, kind: RunKind) -> list[Step]:
+    """Without those that only repeat a step of the run before, in case its data came late."""
+    repeated = strategy_of(scheduled.portfolio).kind(kind.follows).steps if kind.follows else ()
+    return [step for step in kind.steps[:-1] if step not in repeated] + [kind.steps[-1]]
 
 
 def _upstream(scheduled: Scheduled, kind: RunKind) -> list[dg.AssetKey]:
@@ -68,7 +74,7 @@ def step_metadata(
         of_run["fallback"] = completed.fallback_reason
     taken = {step.name for step in (kind.fallback if completed.fallback_reason else kind.steps)}
     metadata = {}
-    for step in (step for step in kind.steps if step.name in taken):
+    for step in (step for step in _shown_steps(scheduled, kind) if step.name in taken):
         own = [(p, fact) for p, fact in zip(receipt.positions, facts, strict=True) if fact.step == step.name]
         lines = [f"{p} {fact.party}: {fact.event.describe()}" for p, fact in own[:_MOST_DESCRIBED]]
         metadata[scheduled.step_key(kind, step)] = of_run | {"events": len(own), "decided": "\n".join(lines)}

@@ -59,7 +59,9 @@ class Scheduled:
         return "__".join([self.group, *map(dagster_name, parts)])
 
     def tags(self, serial: str = "") -> dict[str, str]:
-        return {PORTFOLIO_TAG: self.group} | ({SERIAL_TAG: self.name(serial)} if serial else {})
+        """One that goes in turn gets half an hour, since those behind it wait."""
+        in_turn = {SERIAL_TAG: self.name(serial), "dagster/max_runtime": "1800"}
+        return {PORTFOLIO_TAG: self.group} | (in_turn if serial else {})
 
     def desk(self) -> Desk:
         return Desk(live_ledger(), self.path)

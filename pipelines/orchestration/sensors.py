@@ -87,11 +87,7 @@ def failure_hook(portfolios: Sequence[Scheduled]) -> dg.SensorDefinition:
 
     @dg.run_failure_sensor(name="failure_hook", minimum_interval_seconds=15, default_status=_RUNNING)
     def on_failure(context: dg.RunFailureSensorContext) -> None:
-        run = context.dagster_run
-        errors = [event.step_failure_data.error for event in context.get_step_failure_events()]
-        cause = (
-            "; ".join((e.cause or e).message.strip() for e in errors if e) or context.failure_event.message
-        )
+        run, cause = context.dagster_run, _cause(context)
         # A job that belongs to no portfolio, such as the ledger's, concerns them all.
         concerned = [each for each in portfolios if run.tags.get(PORTFOLIO_TAG, each.group) == each.group]
         webhooks = {operations_of(accepted_file(each.path)).webhook_url: each for each in concerned}
@@ -99,6 +95,16 @@ def failure_hook(portfolios: Sequence[Scheduled]) -> dg.SensorDefinition:
             post_alert(url, scheduled.portfolio.name, [f"Job {run.job_name} failed: {cause}"])
 
     return on_failure
+
+
+def _cause(context: dg.RunFailureSensorContext) -> str:
+    """What the failed checks found, or else the errors of the steps, or else what ended the process."""
+    logged = context.instance.all_logs(context.dagster_run.run_id, dg.DagsterEventType.ASSET_CHECK_EVALUATION)
+    checks = [entry.get_dagster_event().asset_check_evaluation_data for entry in logged]
+    findings = [f"{check.check_name}: {check.description}" for check in checks if not check.passed]
+    errors = [event.step_failure_data.error for event in context.get_step_failure_events()]
+    messages = [(error.cause or error).message.partition(": ")[2].strip() for error in errors if error]
+    return "; ".join(findings or messages) or str(context.failure_event.message)
 
 
 def _unseen(context: dg.SensorEvaluationContext, head_position: int) -> range:

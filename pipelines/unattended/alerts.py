@@ -1,11 +1,13 @@
 """Telling a person what happened, on the console and through a webhook."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import httpx
 
 from domain.errors import Failure
+from domain.events import Event, Fact, Submission, event_types
+from domain.intervals import ALWAYS
 from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted, RunFailed
 from domain.trading.events import (
@@ -18,6 +20,7 @@ from domain.trading.events import (
 )
 from persistence.ledger import Ledger
 from pipelines.halting import current_halt
+from pipelines.runs.deciding import strategy_of
 
 _ALARMS = (
     RunFailed,
@@ -27,43 +30,53 @@ _ALARMS = (
     TradingHalted,
     TradingResumed,
 )
-_NEWS = (*_ALARMS, RunCompleted, SubmissionAcknowledged)
 _MOST_LINES = 20
 
 
-@dataclass(frozen=True)
-class Notice:
-    position: int
-    text: str
-    is_alarm: bool
+def news(ledger: Ledger, portfolio: Portfolio, positions: range) -> list[str]:
+    """The submissions, and all that followed from them."""
+    types = [
+        name for name, kind in event_types().items() if issubclass(kind, Submission | SubmissionAcknowledged)
+    ]
+    followers = [kind.name for kind in strategy_of(portfolio).kinds if kind.follows]
+    where = "type = ANY(%(types)s) OR (step <> '' AND split_part(run, '/', 2) = ANY(%(kinds)s))"
+    return [
+        _line(portfolio, fact)
+        for fact in _facts(ledger, portfolio, positions, where, types=types, kinds=followers)
+    ]
 
 
-def notices(ledger: Ledger, portfolio: Portfolio, after: int, until: int) -> list[Notice]:
-    rows = list(
-        ledger.rows(
-            "position <= %(until)s AND portfolio = %(portfolio)s AND type = ANY(%(types)s)",
-            after=after,
-            until=until,
-            portfolio=portfolio.name,
-            types=[event_type.__name__ for event_type in _NEWS],
-        )
+def alarms(ledger: Ledger, portfolio: Portfolio, positions: range) -> list[str]:
+    """What a person should look at."""
+    types = [event_type.__name__ for event_type in (*_ALARMS, RunCompleted)]
+    facts = _facts(ledger, portfolio, positions, "type = ANY(%(types)s)", types=types)
+    return [_line(portfolio, fact) for fact in facts if _is_alarming(ledger, portfolio, fact.event)]
+
+
+def _is_alarming(ledger: Ledger, portfolio: Portfolio, event: Event) -> bool:
+    if isinstance(event, RunCompleted):
+        return bool(event.fallback_reason)
+    # The halt itself was the alarm.
+    return not (isinstance(event, SubmissionWithheld) and current_halt(ledger, portfolio.name))
+
+
+def _facts(
+    ledger: Ledger, portfolio: Portfolio, positions: range, where: str, **parameters: Any
+) -> list[Fact[Any]]:
+    rows = ledger.rows(
+        f"position < %(stop)s AND portfolio = %(portfolio)s AND ({where})",
+        after=positions.start - 1,
+        stop=positions.stop,
+        portfolio=portfolio.name,
+        **parameters,
     )
-    found = []
-    for row, fact in zip(rows, ledger.decode(rows), strict=True):
-        event = fact.event
-        is_alarm = isinstance(event, _ALARMS) or (
-            isinstance(event, RunCompleted) and bool(event.fallback_reason)
-        )
-        if isinstance(event, SubmissionWithheld) and current_halt(ledger, portfolio.name):
-            is_alarm = False  # the halt itself was the alarm
-        is_timeless = isinstance(event, TradingHalted | TradingResumed)
-        about = [
-            portfolio.name,
-            "" if is_timeless else f"{portfolio.local(fact.interval.start):%Y-%m-%d %H:%M}",
-        ]
-        about.append("" if fact.party.startswith("@") else fact.party)
-        found.append(Notice(row.position, f"{' '.join(filter(None, about))}: {event.describe()}", is_alarm))
-    return found
+    return ledger.decode(list(rows))
+
+
+def _line(portfolio: Portfolio, fact: Fact[Any]) -> str:
+    when = "" if fact.interval == ALWAYS else f" {portfolio.local(fact.interval.start):%Y-%m-%d %H:%M}"
+    whose = "" if fact.party.startswith("@") else f" {fact.party}"
+    return f"{portfolio.name}{when}{whose}: {fact.event.describe()}"
 
 
 def post_alert(url: str | None, portfolio: str, problems: Sequence[str]) -> None:

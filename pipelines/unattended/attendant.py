@@ -9,8 +9,9 @@ from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
+import psycopg
 from sqlalchemy import Engine
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import OperationalError
 
 from domain.intervals import Interval
 from persistence.ledger import Ledger
@@ -19,7 +20,7 @@ from pipelines.follow_ups import PATIENCE
 from pipelines.gates.slots import REACH, commands, next_slot
 from pipelines.recording import Clock, cause_of, is_foreseen, utc_now
 from pipelines.runs.deciding import decide
-from pipelines.unattended.alerts import notices, post_alert
+from pipelines.unattended.alerts import alarms, news, post_alert
 from pipelines.unattended.desk import Desk, operations_of
 from pipelines.unattended.gate_watch import GateWatch
 from pipelines.unattended.intake import LivePoller
@@ -44,10 +45,10 @@ class Duty:
                 self.work()
                 last_cause = ""
             except Exception as error:
-                cause = cause_of(error).partition("\n")[0]
+                is_outage = isinstance(error, OperationalError | psycopg.OperationalError)
+                cause = "the database cannot be reached" if is_outage else cause_of(error)
                 if cause != last_cause:
-                    is_plain = is_foreseen(error) or isinstance(error, DBAPIError)
-                    logger.error("%s: %s", self.name, cause, exc_info=not is_plain)
+                    logger.error("%s: %s", self.name, cause, exc_info=not (is_outage or is_foreseen(error)))
                 last_cause = cause
             stopping.wait(self.every_seconds)
 
@@ -68,8 +69,8 @@ def attend(
         Duty("follow-ups", 1, partial(_follow_up, desk(), _RECENT)),
         Duty("older follow-ups", 60, lambda: _follow_up(desk(), PATIENCE)),
         Duty("live feed", 15, _FeedWatch(desk()).poll),
-        Duty("log", 1, _Herald(desk()).log),
-        Duty("alerts", 5, _Herald(desk()).alert),
+        Duty("log", 1, _Herald(desk(), _log).catch_up),
+        Duty("alerts", 5, _Herald(desk(), _alert).catch_up),
     ]
     threads = [threading.Thread(target=duty.repeat, args=[stopping], daemon=True) for duty in duties]
     for thread in threads:
@@ -78,11 +79,18 @@ def attend(
 
 
 def rehearse(desk: Desk) -> None:
-    """Decide the next gated runs and discard them, so that kernels are compiled before a gate depends on it."""
+    """Announce the next gated runs and decide them for nothing, so that no gate waits for kernels to compile."""
     runner = desk.runner()
     portfolio, now = runner.portfolio, desk.now()
     for kind in commands(portfolio):
         if kind.gate and (slot := next_slot(portfolio, kind, now, runner.operations.lead)):
+            when = [f"{portfolio.local(moment):%Y-%m-%d %H:%M}" for moment in (slot.opens, slot.closes)]
+            logger.info(
+                "%s: the next %s run is due at %s, for a gate at %s, market time",
+                portfolio.name,
+                kind.name,
+                *when,
+            )
             # Whatever is wrong will be met again, and recorded, by the real run.
             with suppress(Exception):
                 decide(Snapshot(desk.ledger, portfolio.name), slot.job(portfolio, now))
@@ -120,21 +128,25 @@ class _FeedWatch:
 class _Herald:
     """Follows the ledger from where it stood at the start. What could not be told is told next time."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._position = desk, desk.ledger.head()[0]
+    def __init__(self, desk: Desk, tell: Callable[[Desk, range], None]) -> None:
+        self._desk, self._tell, self._position = desk, tell, desk.ledger.head()[0]
 
-    def log(self) -> None:
+    def catch_up(self) -> None:
         head_position = self._desk.ledger.head()[0]
         if head_position > self._position:
-            for notice in notices(
-                self._desk.ledger, self._desk.file().portfolio, self._position, head_position
-            ):
-                logger.log(logging.WARNING if notice.is_alarm else logging.INFO, "%s", notice.text)
+            self._tell(self._desk, range(self._position + 1, head_position + 1))
         self._position = head_position
 
-    def alert(self) -> None:
-        file, head_position = self._desk.file(), self._desk.ledger.head()[0]
-        found = notices(self._desk.ledger, file.portfolio, self._position, head_position)
-        alarms = [notice.text for notice in found if notice.is_alarm]
-        post_alert(operations_of(file).webhook_url, file.portfolio.name, alarms)
-        self._position = head_position
+
+def _log(desk: Desk, positions: range) -> None:
+    portfolio = desk.file().portfolio
+    for level, lines in ((logging.WARNING, alarms), (logging.INFO, news)):
+        for line in lines(desk.ledger, portfolio, positions):
+            logger.log(level, "%s", line)
+
+
+def _alert(desk: Desk, positions: range) -> None:
+    file = desk.file()
+    post_alert(
+        operations_of(file).webhook_url, file.portfolio.name, alarms(desk.ledger, file.portfolio, positions)
+    )
