@@ -83,17 +83,17 @@ def _take_in_turn(
     taken_kw, best_kwh = np.zeros((rows, steps)), stores.initial_kwh.copy()
     favourable, limiting = (most, least) if sign > 0 else (least, most)
     for step in range(steps):
+        possible_kw = 0.0
         for row in range(rows):
             best_kwh[row] = drifted_kwh(stores, row, step, best_kwh[row])
-            if need_kw[step] > 0:
-                furthest_kw = power_storing(stores, row, limiting[row, step] - best_kwh[row])
-                taken_kw[row, step] = max(
-                    min(sign * (furthest_kw - baseline_kw[row, step]), range_kw[row, step]), 0
-                )
-        possible_kw = taken_kw[:, step].sum()
+            furthest_kw = power_storing(stores, row, limiting[row, step] - best_kwh[row])
+            taken_kw[row, step] = max(
+                min(sign * (furthest_kw - baseline_kw[row, step]), range_kw[row, step]), 0.0
+            )
+            possible_kw += taken_kw[row, step]
         whole_watts_kw = np.floor(min(possible_kw, need_kw[step]) / WATT_KW + 1e-6) * WATT_KW
-        taken_kw[:, step] *= whole_watts_kw / possible_kw if whole_watts_kw > 0 else 0.0
         for row in range(rows):
+            taken_kw[row, step] *= whole_watts_kw / possible_kw if whole_watts_kw > 0 else 0.0
             saving_kw = stores.min_kw[row, step] if sign > 0 else stores.max_kw[row, step]
             reached_kwh = best_kwh[row] + stored_kwh(stores, row, saving_kw + sign * taken_kw[row, step])
             best_kwh[row] = sign * min(sign * reached_kwh, sign * favourable[row, step])

@@ -78,13 +78,21 @@ def _solve(
     rewards, points = np.zeros((steps, MOST_REWARD_POINTS, 3)), np.empty(steps, np.int64)
     values, counts = np.empty((steps, 32, 3)), np.empty(steps, np.int64)
     for row in range(rows):
-        sliver = _RESOLUTION * max(1.0, np.abs(most[row]).max(), np.abs(least[row]).max())
+        sliver = _sliver_kwh(least[row], most[row])
         _fill_rewards(stores, tariff, row, rewards, points)
         while not _backward(stores, least[row], most[row], row, rewards, points, sliver, values, counts):
             values = np.empty((steps, 2 * values.shape[1], 3))
         _forward(stores, tariff, row, rewards, points, values, counts, sliver, plan)
         if len(baseline_kw):
             _fill_margins(stores, baseline_kw[row], row, rewards, points, values, counts, out)
+
+
+@njit(cache=True)
+def _sliver_kwh(least: Floats, most: Floats) -> float:
+    size_kwh = 1.0
+    for step in range(len(least)):
+        size_kwh = max(size_kwh, most[step], -least[step])
+    return _RESOLUTION * size_kwh
 
 
 @njit(cache=True)

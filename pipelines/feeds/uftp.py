@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import partial
 from typing import Any
+from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -59,6 +60,8 @@ def read_message(source: SourceFile, _options: DataOptions, _timezone: tzinfo | 
 def _parse(source: SourceFile) -> Any:
     if "<!DOCTYPE" in decode(source, "latin-1").upper():
         raise ValueError("it has a DOCTYPE")
+    # The library's parser would make the best of a message that was cut off.
+    ElementTree.fromstring(source.content)
     with warnings.catch_warnings():
         # The parser otherwise keeps a value that it cannot convert as text.
         warnings.simplefilter("error", ConverterWarning)

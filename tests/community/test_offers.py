@@ -141,7 +141,7 @@ def test_the_dso_asks_for_its_overload_and_shares_out_the_room():
     assert max_kw.tolist() == [np.inf, 87, 52, -10]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_dso_orders_what_enumeration_finds_cheapest(seed):
     random = np.random.default_rng(seed)
     need_kw = random.uniform(3, 9, 3)

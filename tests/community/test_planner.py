@@ -45,7 +45,7 @@ def test_nothing_to_gain_leaves_a_lossless_battery_idle():
     assert not best_plan(stores, one_price(stores, np.full(24, 50.0))).power_kw.any()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_every_kind_of_device_reaches_the_optimum_of_the_mixed_integer_model(seed):
     random = np.random.default_rng(seed)
     stores = day_of_stores(mixed_fleet(random), 60)

@@ -129,6 +129,18 @@ def test_a_first_day_with_no_history_is_settled_as_imbalance(cli, tmp_path):
     assert result["by_market"] == {"day-ahead": 0, "imbalance": pytest.approx(-0.5 * short.sum() / 4000)}
 
 
+def test_without_imbalance_prices_flex_keeps_to_the_schedule(cli, tmp_path):
+    portfolio = write_portfolio(
+        tmp_path, homes=BATTERY + "a,one,,0,5,10,0.9,5\n", tables="community.imbalance_minutes = 60"
+    )
+    portfolio.write_text(portfolio.read_text().replace(', "imbalance.csv", "profiles.csv"', ""))
+    prices = pd.read_csv(tmp_path / "day-ahead.csv", index_col=0)
+    prices.iloc[200:204] = 900
+    prices.to_csv(tmp_path / "day-ahead.csv")
+    [result] = backtest(cli, portfolio, "2024-01-10", "2024-01-11", "--strategy", "flex")
+    assert result["by_market"]["imbalance"] == 0 != result["benefit"]
+
+
 def test_a_missed_gate_leaves_the_day_to_imbalance(cli, live, tmp_path):
     portfolio = write_portfolio(tmp_path, homes=BATTERY + "a,one,p,0,5,10,0.9,5\n")
     assert (

@@ -227,7 +227,7 @@ def test_an_autumn_day_has_a_hundred_isps():
         (to_xml(request()).replace('"-3000"', '"-60000"'), "min_kw must not be above max_kw"),
         (to_xml(request()).replace("<FlexRequest", "<!DOCTYPE a []><FlexRequest"), "DOCTYPE"),
         (to_xml(request()).replace("FlexRequest", "Invoice"), "not a usable UFTP message"),
-        (to_xml(request())[:-60], "not a usable UFTP message"),
+        (to_xml(request())[:-9], "not a usable UFTP message"),
     ],
     ids=range(10),
 )

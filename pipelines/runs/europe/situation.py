@@ -56,6 +56,15 @@ def situation_of(context: Context, day: Interval, free_from: datetime) -> Situat
     return Situation(fleet, conditions, stores, baseline_kw, scheduled_kw, tariff)
 
 
+def permitted(context: Context, day: Interval, free_from: datetime | None = None) -> Situation:
+    """The situation, within the room that the DSO allows."""
+    situation = situation_of(context, day, free_from or context.interval.start)
+    exchange = Exchange(context.known, day)
+    if not exchange.requests:
+        return situation
+    return situation.within(*exchange.room_kw(situation.fleet, situation.conditions.window))
+
+
 def latest_state(known: Known, fleet: Fleet, day: Interval) -> tuple[datetime, Floats, bool]:
     """When the state holds, the state, and whether it was measured rather than planned."""
     last = last_measured(known, day)

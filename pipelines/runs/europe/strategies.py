@@ -5,7 +5,7 @@ from datetime import datetime
 from domain.community.settings import CommunitySettings
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
-from pipelines.runs.europe import findings, imbalance, simulated_dso
+from pipelines.runs.europe import findings, imbalance, offering, simulated_dso
 from pipelines.runs.europe.day_ahead import CLEARING_RUN, DAY_AHEAD_RUN
 from pipelines.runs.europe.settlement import settlement_run
 from pipelines.runs.europe.spare import HOST
@@ -31,7 +31,7 @@ IMBALANCE_RUN = RunKind(
         Step("declare-baseline", simulated_dso.declare_baseline),
         Step("dso-request", simulated_dso.request, Scope.OPERATOR),
         Step("assess", imbalance.assess_and_dispatch),
-        Step("offer", imbalance.offer),
+        Step("offer", offering.offer),
         Step("dso-order", simulated_dso.order, Scope.OPERATOR),
         Step("take-orders", imbalance.take_orders),
     ),
