@@ -23,6 +23,9 @@ def checkpoint_ledgers(engine: Engine) -> list[Checkpoint]:
         try:
             checkpoint, is_new = checkpoint_ledger(Ledger.open(engine, name), store, signer)
             made += [checkpoint] if is_new else []
+        except InputError:
+            if name in dict(list_ledgers(engine)):  # otherwise it was a backtest, dropped meanwhile
+                raise
         except Failure as refusal:
             refusals.append(str(refusal))
     if refusals:

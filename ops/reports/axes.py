@@ -50,7 +50,7 @@ def number_axis(values: Floats, *, from_zero: bool = False, may_compress: bool =
         return _compressed_axis(low, high, knee)
     if high - low <= 1e-9 * max(abs(high), 1.0):
         margin = abs(high) / 10 if abs(high) > 1e-9 else 1.0
-        low, high = low - margin * (low != 0), high + margin
+        low, high = low - margin, high + margin
     size = 10.0 ** floor(log10((high - low) / 6))
     step = next(size * factor for factor in (1, 2, 5, 10) if size * factor * 6 >= high - low)
     marks = [step * n for n in range(floor(low / step + 1e-9), ceil(high / step - 1e-9) + 1)]

@@ -17,6 +17,7 @@ WIDE, NARROW, HEIGHT = 1080, 520, 250
 LEFT, RIGHT, TOP, BOTTOM = 58, 20, 10, 24
 COLOURS = 8
 _READOUTS = 96
+_DENSE_TRAVEL = 12 * WIDE  # pixels up and down
 _LABEL_PIXELS = 7  # a character
 
 
@@ -27,11 +28,7 @@ class Shape:
     colour: int
     path: str
     dots: str = ""  # points with no neighbour to join
-
-    @property
-    def is_dense(self) -> bool:
-        """More than a point a pixel, which reads better in a thinner line."""
-        return self.style in ("line", "step") and self.path.count(" ") > 2 * WIDE
+    is_dense: bool = False  # it swings so often that a thinner line reads better
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,8 @@ def _draw_curves(drawing: Drawing, traces: Sequence[Trace], timezone: tzinfo | N
     ]
     for trace, colour, (x, y) in zip(traces, _colours(traces), outlines, strict=True):
         across, down = _thinned(drawing.x(x_axis.share(x)), drawing.y(y))
-        drawing.shapes.append(Shape(trace.name, trace.style, colour, *_path(across, down)))
+        is_dense = bool(np.nansum(np.abs(np.diff(down))) > _DENSE_TRAVEL)
+        drawing.shapes.append(Shape(trace.name, trace.style, colour, *_path(across, down), is_dense))
     if timezone:
         series = [(trace.name, x, y) for trace, x, y in zip(traces, xs, ys, strict=True)]
         drawing.readouts = _readouts(drawing, x_axis, series, timezone)

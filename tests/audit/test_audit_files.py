@@ -282,3 +282,18 @@ def test_mistakes_are_bad_input(cli, elastic, public_key, tmp_path):
     assert "folder does not exist" in cli(*export, "north", tmp_path / "no" / "a.zip", status=2).err
     assert "No such file" in cli("audit", "verify", tmp_path / "a.zip", "--key", public_key, status=2).err
     assert "not an audit file" in cli("audit", "verify", public_key, "--key", public_key, status=1).out
+
+
+def test_a_live_record_with_a_fallback_and_a_late_joiner_replays(cli, export, recorded, public_key, tmp_path):
+    folder = shutil.copytree(recorded.folder, tmp_path / "portfolio")
+    cli("run", "rolling", folder / "portfolio.toml", "--at", START)
+    homes = folder / "homes.csv"
+    homes.write_text(homes.read_text().replace(AWKWARD, "newcomer"))
+    cli("run", "rolling", folder / "portfolio.toml", "--at", MIDDLE)
+    cli("run", "rolling", folder / "portfolio.toml", "--at", "2025-01-25T12:00")
+    assert "fallback" in cli("export", "runs").out
+
+    for aggregator, bids in (("north", 3), ("newcomer", 2), (AWKWARD, 1)):
+        file = export(aggregator=aggregator, ledger="live")
+        replayed = cli("audit", "replay", file, "--key", public_key, "--json").json
+        assert (replayed["different"], replayed["operator_steps"]["shape"]["BidShaped"]) == (0, bids)

@@ -115,8 +115,8 @@ def _curve(name: str, bids: Sequence[Bid], cleared_per_mwh: float) -> Trace:
     price_per_mwh = np.concatenate([bid.band_price_per_mwh[bid.band_kw > 0] for bid in bids])
     order = np.argsort(price_per_mwh, kind="stable")
     edges_kw = sum(bid.min_kw.sum() for bid in bids) + np.append(0.0, width_kw[order].cumsum())
-    every_price = np.append(price_per_mwh, cleared_per_mwh)
-    margin = max(np.ptp(every_price) / 10, 5.0)
+    every_price = np.append(price_per_mwh, [cleared_per_mwh, 0.0])
+    margin = max(np.ptp(every_price) / 20, 5.0)
     levels = [
         every_price.min() - margin,
         *price_per_mwh[order].repeat(2).tolist(),
