@@ -57,29 +57,30 @@ class Operator:
     def apply_feeders(
         self, feeders: Sequence[Feeder], settings: FeederSettings, time_limit_s: float, mapper: Mapper
     ) -> None:
-        seats = [
-            [(account, rows) for account in self._accounts.values() if len(rows := account.rows_on(feeder))]
-            for feeder in feeders
-        ]
-        jobs = [
-            FeederJob(
-                feeder, settings, [account.tenant(feeder, rows) for account, rows in seated], time_limit_s
-            )
-            for feeder, seated in zip(feeders, seats, strict=True)
-            if seated
-        ]
-        for job, seated, outcome in zip(jobs, filter(None, seats), mapper(run_job, jobs), strict=True):
-            self._notices += outcome.notices
-            if outcome.timed_out:
-                self.timed_out.append(job.feeder.title)
-            first = 0
-            for (account, rows), tenant in zip(seated, job.tenants, strict=True):
-                own = slice(first, first + len(rows))
-                account.restrict(rows, outcome.depth_kw[:, own], _names(job.feeder, outcome.binding[:, own]))
-                account.kvar_per_kw[:, rows] = outcome.kvar_per_kw[:, own]
-                if outcome.percent_cut is not None and tenant.prospect is not None:
-                    account.percent_cut[:, rows] = outcome.percent_cut[:, tenant.bus]
-                first += len(rows)
+        jobs, seating = [], []
+        for feeder in feeders:
+            seats = [
+                (account, rows) for account in self._accounts.values() if len(rows := account.rows_on(feeder))
+            ]
+            if seats:
+                tenants = [account.tenant(feeder, rows) for account, rows in seats]
+                jobs.append(FeederJob(feeder, settings, tenants, time_limit_s))
+                seating.append(seats)
+        for job, seats, outcome in zip(jobs, seating, mapper(run_job, jobs), strict=True):
+            self._take(job, seats, outcome)
+
+    def _take(self, job: FeederJob, seats: list[tuple["_Account", Ints]], outcome: FeederOutcome) -> None:
+        self._notices += outcome.notices
+        if outcome.timed_out:
+            self.timed_out.append(job.feeder.title)
+        first = 0
+        for (account, rows), tenant in zip(seats, job.tenants, strict=True):
+            own = slice(first, first + len(rows))
+            account.restrict(rows, outcome.depth_kw[:, own], _names(job.feeder, outcome.binding[:, own]))
+            account.kvar_per_kw[:, rows] = outcome.kvar_per_kw[:, own]
+            if outcome.percent_cut is not None and tenant.prospect is not None:
+                account.percent_cut[:, rows] = outcome.percent_cut[:, tenant.bus]
+            first += len(rows)
 
     def events(self) -> Iterator[tuple[str, Event]]:
         """Each with the party that it belongs to."""

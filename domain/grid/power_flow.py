@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, Feeder, Tree
-from domain.grid.sweeps import ACTIVE, CURRENT, differentiate, flat_start, measure, settle
+from domain.grid.sweeps import differentiate, flat_start, measure, settle
 from domain.records import Floats
 
 _TOLERANCE = 1e-11
@@ -29,23 +29,10 @@ class Flow:
         """Current over rating for the line that feeds each bus; 0 where it has no rating."""
         return self.levels[:, OVERLOAD]
 
-    @property
-    def losses_kw(self) -> Floats:
-        return self.state[:, CURRENT] @ self.feeder.resistance
-
-    @property
-    def export_kw(self) -> Floats:
-        """Through the source."""
-        return self.state[:, ACTIVE, 0]
-
     def excess(self, limits: Floats) -> Floats:
         """[case, kind, bus]: positive where a limit is broken, and infinite in a collapse."""
         excess = self.levels - limits
         return np.where(np.isnan(excess), np.inf, excess)
-
-    def worst_excess(self, limits: Floats) -> Floats:
-        worst = (self.levels - limits).max(axis=(1, 2))
-        return np.where(np.isnan(worst), np.inf, worst)
 
     def adjoint(self, case: int, constraint: int | np.integer) -> Floats:
         """[quantity, bus]. Rows ACTIVE and REACTIVE say how one level moves with each bus's kW and kvar."""

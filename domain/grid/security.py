@@ -9,7 +9,7 @@ from domain.grid.adverse import worst_levels
 from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, Feeder
 from domain.grid.power_flow import power_flow
 from domain.grid.regions import DIRECTION, EXPORT, SIDES
-from domain.records import Floats, Ints
+from domain.records import Flags, Floats, Ints
 
 # In p.u. of voltage or of a rating. An excess up to this is numerical noise.
 TOLERANCE = 2e-6
@@ -59,19 +59,22 @@ class Security:
         reach_kw = DIRECTION[:, None] * depth_kw
         worst = extreme_levels.copy()
         for side in SIDES:
-            # Each side answers for the limits that it pushes toward.
-            watched = extreme_levels[side] > self.idle_levels
-            watched[OVERVOLTAGE if side == EXPORT else UNDERVOLTAGE] = True
-            watched[OVERLOAD] |= side == EXPORT and (
-                extreme_levels[:, OVERLOAD] <= self.idle_levels[OVERLOAD]
-            ).all(0)
-            watched[OVERLOAD] &= extreme_levels[side, OVERLOAD] > self.limits[OVERLOAD] - _SPARE_LOADING
-            watched &= np.isfinite(self.limits)
+            watched = self._watched(side, extreme_levels)
             if watched.any():
                 worst[side] = worst_levels(
                     self.feeder, self.bus, self.idle_kw, reach_kw, reach_kw * kvar_per_kw, side, watched
                 )
         return worst
+
+    def _watched(self, side: int, extreme_levels: Floats) -> Flags:
+        """Each side answers for the limits that it pushes toward, and export for lines that neither loads."""
+        pushed = extreme_levels > self.idle_levels
+        watched = pushed[side].copy()
+        watched[OVERVOLTAGE if side == EXPORT else UNDERVOLTAGE] = True
+        if side == EXPORT:
+            watched[OVERLOAD] |= ~pushed[:, OVERLOAD].any(axis=0)
+        watched[OVERLOAD] &= extreme_levels[side, OVERLOAD] > self.limits[OVERLOAD] - _SPARE_LOADING
+        return watched & np.isfinite(self.limits)
 
     def holds(self, levels: Floats) -> bool:
         return bool((levels <= self.limits + TOLERANCE).all())

@@ -6,16 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from domain.grid.feeder import NO_CONSTRAINT, Feeder
-from domain.grid.opf import SolverFailed, Support, optimal_power_flow
+from domain.grid.opf import Optimum, SolverFailed, Support, optimal_power_flow
 from domain.grid.projection import Projection, project
 from domain.grid.regions import DIRECTION, SIDES, MeritOrder, Regions
 from domain.grid.security import TOLERANCE, Security, widened
 from domain.grid.settings import FeederSettings
-from domain.records import Floats, Ints
+from domain.records import Flags, Floats, Ints
 
 _MOST_ROUNDS = 10
+# Tightening a little more than seems needed ends the rounds sooner.
 _OVERSHOOT = 1.01
-# Cuts below a watt are an interior-point solver's distance from its bounds, unless they are all there is.
+# Cuts below a watt are an interior-point solver's distance from its bounds.
 _TRACE_KW = 1e-3
 _BISECTIONS = 12
 # L1 is L2 toward a target moved this many of the deepest bus's depths further out.
@@ -123,45 +124,59 @@ class _Shaper:
                 return shaping
             if np.isinf(worst).any():
                 break
-            # The worst clearing's level keeps nearly the same ratio to the extreme's.
-            share = (worst - security.limits)[broken] / worst[broken]
-            limits[broken] = np.minimum(limits, extremes)[broken] - _OVERSHOOT * share * extremes[broken]
-            limits = widened(limits, security.idle_levels)
+            limits = self._tightened(limits, extremes, worst, broken)
             stale = broken.any(axis=(1, 2)) | (not exact)
             exact = exact or not broken.any() or round_ >= _MOST_ROUNDS // 2
             sides = [self._solve(side, limits[side], exact) if stale[side] else sides[side] for side in SIDES]
         # Some limit is broken by clearings that have little to do with either extreme.
         return self.scaled_back(shaping)
 
+    def _tightened(self, limits: Floats, extremes: Floats, worst: Floats, broken: Flags) -> Floats:
+        """The worst clearing's level keeps nearly the same ratio to the extreme's, which is what is solved."""
+        share = (worst - self.security.limits)[broken] / worst[broken]
+        tighter = limits.copy()
+        tighter[broken] = np.minimum(limits, extremes)[broken] - _OVERSHOOT * share * extremes[broken]
+        return widened(tighter, self.security.idle_levels)
+
     def _solve(self, side: int, limits: Floats, exact: bool) -> tuple[Floats, Floats, Ints]:
         """One side's depth, reactive rule and binding limit for each row."""
-        security, raw, norm = self.security, self.raw, self.settings.curtailment
+        security, raw = self.security, self.raw
         if (self.raw_levels[side] <= limits).all():
             return raw.depth_kw[side], raw.kvar_per_kw[side], raw.binding[side]
-        idle_kw, depth_kw = security.by_bus(security.idle_kw), security.by_bus(raw.depth_kw[side])
-        extreme_kw, reactive_kvar = idle_kw + DIRECTION[side] * depth_kw, np.zeros(len(idle_kw))
+        idle_kw, reach_kw = (
+            security.by_bus(security.idle_kw),
+            DIRECTION[side] * security.by_bus(raw.depth_kw[side]),
+        )
+        optimum = self._optimum(side, idle_kw, reach_kw, limits, exact)
+        cut_kw = np.abs(idle_kw + reach_kw - optimum.power_kw)
+        kept_kw = self.merit_orders[side].depth_after(np.where(cut_kw > _TRACE_KW, cut_kw, 0.0))
+        return (
+            kept_kw,
+            self._reactive_rule(side, kept_kw, optimum.reactive_kvar),
+            optimum.binding[security.bus],
+        )
+
+    def _optimum(self, side: int, idle_kw: Floats, reach_kw: Floats, limits: Floats, exact: bool) -> Optimum:
+        """By bus: Ipopt's, or the fast projection's while an exact one is not needed."""
+        feeder, norm, extreme_kw = self.security.feeder, self.settings.curtailment, idle_kw + reach_kw
+        estimate = estimate_cut(feeder, idle_kw, reach_kw, limits, norm)
+        if not exact and estimate.solved[0]:
+            return Optimum(estimate.power_kw[0], np.zeros(len(feeder)), estimate.binding[0], iterations=0)
         support = None
         if self.settings.reactive_support:
-            most_kvar = security.by_bus(self._most_kvar(raw.depth_kw[side]))
-            support = Support(ratio(most_kvar, depth_kw), idle_kw)
-        estimate = estimate_cut(security.feeder, idle_kw, extreme_kw - idle_kw, limits, norm)
-        power_kw, binding = estimate.power_kw[0], estimate.binding[0]
-        if exact or not estimate.solved[0]:
-            optimum = optimal_power_flow(
-                security.feeder,
-                extreme_kw,
-                limits,
-                lowest_kw=np.minimum(idle_kw, extreme_kw),
-                highest_kw=np.maximum(idle_kw, extreme_kw),
-                norm=norm,
-                support=support,
-                start=estimate if norm == "l2" and not support else None,
-                time_limit_s=self.time_limit_s,
-            )
-            power_kw, reactive_kvar, binding = optimum.power_kw, optimum.reactive_kvar, optimum.binding
-        cut_kw = np.abs(extreme_kw - power_kw)
-        kept_kw = self.merit_orders[side].depth_after(np.where(cut_kw > _TRACE_KW, cut_kw, 0.0))
-        return kept_kw, self._reactive_rule(side, kept_kw, reactive_kvar), binding[security.bus]
+            most_kvar = self.security.by_bus(self._most_kvar(self.raw.depth_kw[side]))
+            support = Support(ratio(most_kvar, np.abs(reach_kw)), idle_kw)
+        return optimal_power_flow(
+            feeder,
+            extreme_kw,
+            limits,
+            lowest_kw=np.minimum(idle_kw, extreme_kw),
+            highest_kw=np.maximum(idle_kw, extreme_kw),
+            norm=norm,
+            support=support,
+            start=estimate if norm == "l2" and not support else None,
+            time_limit_s=self.time_limit_s,
+        )
 
     def _most_kvar(self, depth_kw: Floats) -> Floats:
         """Within the inverters' capacity, and never so steep that more export would lower a voltage."""
@@ -175,6 +190,7 @@ class _Shaper:
         most_kvar = self._most_kvar(depth_kw)
         share = np.clip(ratio(bus_kvar, self.security.by_bus(most_kvar)), -1.0, 1.0)
         slope = ratio(share[self.security.bus] * most_kvar, DIRECTION[side] * depth_kw)
+        # Few digits store well, and truncating never asks for more than was offered.
         return np.trunc(slope * 2**12) / 2**12
 
     def scaled_back(self, start: Shaping) -> Shaping:

@@ -44,10 +44,6 @@ def read_case(path: Path) -> Case:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def is_case(content: bytes) -> bool:
-    return re.search(rb"^\s*mpc\.(bus|baseMVA)\s*=", content, re.MULTILINE) is not None
-
-
 def parse_case(content: bytes, source: str) -> Case:
     """`source` names the file in messages."""
     text = re.sub(r"\r\n?", "\n", content.decode("utf-8-sig", errors="replace"))

@@ -4,6 +4,7 @@ import pytest
 from domain.errors import InputError
 from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE
 from domain.grid.power_flow import power_flow
+from domain.grid.sweeps import ACTIVE, CURRENT
 from pipelines.feeds.matpower import parse_case, read_case
 from tests.network.generated import case_text, feeder_of, random_case
 from tests.network.reference import reference_flow
@@ -29,8 +30,8 @@ def test_published_base_cases(shared, name, voltage_pu, bus, losses_kw):
     flow = power_flow(feeder, np.zeros(len(feeder)))
     assert flow.voltage_pu.min() == pytest.approx(voltage_pu, abs=5e-6)
     assert feeder.bus[flow.voltage_pu.argmin()] == bus
-    assert flow.losses_kw[0] == pytest.approx(losses_kw, abs=0.005)
-    assert flow.export_kw[0] == pytest.approx(feeder.fixed_kw.sum() - losses_kw, abs=0.005)
+    assert flow.state[0, CURRENT] @ feeder.resistance == pytest.approx(losses_kw, abs=0.005)
+    assert flow.state[0, ACTIVE, 0] == pytest.approx(feeder.fixed_kw.sum() - losses_kw, abs=0.005)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -72,8 +73,8 @@ def test_a_collapse_is_missing_and_counts_as_a_violation():
     feeder = feeder_of(random_case(0))
     flow = power_flow(feeder, np.outer([-5000.0, -1.0], np.ones(len(feeder))))
     assert np.isnan(flow.voltage_pu[0]).all()
-    assert flow.worst_excess(feeder.limits())[0] == np.inf
-    assert flow.worst_excess(feeder.limits())[1] < 0
+    assert flow.excess(feeder.limits())[0].min() == np.inf
+    assert flow.excess(feeder.limits())[1].max() < 0
 
 
 def _feeder(types, ends):

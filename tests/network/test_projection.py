@@ -77,7 +77,7 @@ def test_later_steps_are_cut_to_the_limit_and_only_where_they_break_it(options):
     shares = carried_shares(feeder, settings, Prospect(idle_kw, depth_kw, 0 * idle_kw))
     assert shares[:, [0, 3]] == pytest.approx(1.0)
     for sign, kept_kw in zip((1, -1), shares * depth_kw, strict=True):
-        excess = power_flow(feeder, idle_kw + sign * kept_kw).worst_excess(feeder.limits())
+        excess = power_flow(feeder, idle_kw + sign * kept_kw).excess(feeder.limits()).max(axis=(1, 2))
         assert excess[[1, 2, 4]] == pytest.approx(0, abs=1e-4)
     supported = carried_shares(feeder, settings, Prospect(idle_kw, depth_kw, 0.5 * depth_kw[0]))
     assert (supported.sum() > shares.sum()) == settings.reactive_support
