@@ -23,6 +23,7 @@ from pipelines.runs.model import View
 class Outcome:
     """What one backtest earned."""
 
+    portfolio: str
     strategy: str
     ledger: str
     currency: str
@@ -42,10 +43,10 @@ def open_view(
         raise InputError(f"ledger {ledger.name}: {held}")
     known = Known(Snapshot(ledger, portfolio_name or names[0]))
     portfolio = known.require(PortfolioConfigured).portfolio
-    listed = known.require(AggregatorsListed).aggregators
-    aggregators = tuple(name for name in listed if reader in (OPERATOR, name))
     backtest = known.latest(BacktestStarted)
     period = period or (backtest.interval if backtest else _period_run(ledger, portfolio.name))
+    listed = known.require(AggregatorsListed).with_business_from(period.start)
+    aggregators = tuple(name for name in listed if reader in (OPERATOR, name))
     return View(portfolio, period, known.for_reader(reader), aggregators)
 
 
@@ -62,6 +63,7 @@ def outcome_of(ledger: Ledger) -> Outcome:
     benefit = sum(by_market.values(), Decimal(0))
     portfolio = view.portfolio
     return Outcome(
+        portfolio.name,
         portfolio.strategy,
         ledger.name,
         portfolio.currency,

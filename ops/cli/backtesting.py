@@ -4,15 +4,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from decimal import Decimal
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from domain.errors import InputError
 from ops.cli.console import (
     AsJson,
     Overrides,
-    PortfolioPath,
     open_ledger,
     parse_period,
     print_json,
@@ -33,7 +34,7 @@ _STRATEGY_HELP = "Repeat to compare. " + " ".join(
 
 
 def backtest(
-    portfolio: PortfolioPath,
+    portfolios: Annotated[list[Path], typer.Argument(metavar="PORTFOLIO...", help="TOML files.")],
     start: Annotated[str, typer.Option("--from", metavar="TIME")],
     end: Annotated[str, typer.Option("--to", metavar="TIME", help="Not included.")],
     strategies: Annotated[list[str] | None, typer.Option("--strategy", help=_STRATEGY_HELP)] = None,
@@ -45,20 +46,29 @@ def backtest(
     report: ReportPath = None,
     as_json: AsJson = False,
 ) -> None:
-    """Trade a past period on paper, one ledger per strategy. Run it again to resume."""
-    from pipelines.comparison import compare_strategies
+    """Trade a past period on paper, one ledger per portfolio and strategy. Run it again to resume."""
+    from pipelines.comparison import compare_portfolios
     from pipelines.portfolio_file import load_portfolio
 
-    file = load_portfolio(portfolio, overrides or ())
-    file = file.with_changes(foresight=foresight, ignore_network=ignore_network)
-    period = parse_period(start, end, file.portfolio.timezone)
+    files = [
+        load_portfolio(path, overrides or ()).with_changes(foresight=foresight, ignore_network=ignore_network)
+        for path in portfolios
+    ]
+    if len({file.portfolio.name for file in files}) < len(files):
+        raise InputError("two of the portfolios have the same name")
+    if report and len({file.portfolio.currency for file in files}) > 1:
+        raise InputError("portfolios in different currencies cannot share a report")
+    cases = [(file, parse_period(start, end, file.portfolio.timezone)) for file in files]
     with report_on(report) as ledgers:
-        outcomes = compare_strategies(file, period, strategies or [file.portfolio.strategy], progress_bar)
+        outcomes = compare_portfolios(cases, strategies or (), progress_bar)
         ledgers += [outcome.ledger for outcome in outcomes]
     if as_json:
         print_json({"results": [asdict(outcome) for outcome in outcomes]})
-    else:
-        print_comparison(outcomes)
+        return
+    for name, own in groupby(outcomes, key=lambda outcome: outcome.portfolio):
+        if len(files) > 1:
+            say(f"\nPortfolio {name}")
+        print_comparison(list(own))
 
 
 @contextmanager
