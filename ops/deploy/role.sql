@@ -6,7 +6,7 @@ BEGIN;
 REVOKE ALL ON flexledger_version, ledgers, events, appends, arrays, projection_cursors, balances, tokens FROM :"role";
 REVOKE ALL ON FUNCTION drop_ledger_content() FROM PUBLIC;
 
-GRANT SELECT ON flexledger_version TO :"role";
+GRANT SELECT ON flexledger_version, ledgers_id_seq TO :"role";
 GRANT SELECT, INSERT ON events, appends, arrays TO :"role";
 -- DELETE drops a backtest whole. Triggers keep `live`, and let a head only advance.
 GRANT SELECT, INSERT, DELETE, UPDATE (head_position, head_hash) ON ledgers TO :"role";

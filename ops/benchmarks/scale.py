@@ -1,0 +1,134 @@
+"""Live rolling runs of 100,000 homes that send telemetry, and of a tenth as many."""
+
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from multiprocessing import get_context
+from pathlib import Path
+
+from sqlalchemy import URL, Engine
+
+from domain.errors import Failure
+from domain.grid.events import BidCurtailed
+from domain.intervals import Interval
+from domain.run_events import RunCompleted
+from ops.benchmarks.large_fleet import HOMES_PER_FEEDER, NOON, record_fleet, telemetry
+from ops.benchmarks.measurement import Measurement, best_seconds
+from ops.benchmarks.scratch import scratch_database
+from persistence.appending import Batch
+from persistence.database import connect
+from persistence.ledger import Ledger
+from pipelines.live import LiveRunner, RunResult
+from pipelines.portfolio_file import load_portfolio
+
+HOMES = 100_000
+
+_STEP = timedelta(minutes=5)
+_FIFTH_OF_INTERVAL_S = 60
+_WARM_RUNS = 2
+# Far enough ahead that a slow machine gives a slow figure, and not a fallback bid.
+_LEAD = timedelta(minutes=30)
+
+
+@dataclass(frozen=True)
+class _Timings:
+    first_s: float  # of the day, which also learns each home's shape from the day before
+    later_s: float
+    set_points_s: float
+    warm_s: float  # in a process that has its libraries loaded
+    peak_gb: float
+    curtailed_kw: float
+    stored_mb: float  # by one interval's bid, clearing and set-points
+
+
+def measure() -> list[Measurement]:
+    with scratch_database() as (engine, files):
+        small, large = (
+            _timed_fleet(engine, files / f"homes-{count}", count) for count in (HOMES // 10, HOMES)
+        )
+    fleet = (
+        f"{HOMES:,} generated homes with batteries on {-(-HOMES // HOMES_PER_FEEDER)} feeders of 141 buses"
+    )
+    method = (
+        f"{fleet}, default settings, 5-minute telemetry, {large.curtailed_kw / 1000:,.0f} MW curtailed; from starting "
+        f"the gated worker to the committed and acknowledged bid. Clearing and set-points then take "
+        f"{large.set_points_s:.1f} s"
+    )
+    first = f"the same, learning every home's shape from {288 * HOMES:,} readings of the day before"
+    growth = (
+        f"{large.warm_s:.2f} s against {small.warm_s:.2f} s, the best of {_WARM_RUNS} runs in a process already "
+        f"started; with its start, {large.later_s:.1f} s against {small.later_s:.1f} s"
+    )
+    memory = (
+        "peak resident memory of the runner plus that of its worker, over all these runs; PostgreSQL is apart"
+    )
+    return [
+        Measurement("a rolling run", large.later_s, "s", method, at_most=_FIFTH_OF_INTERVAL_S),
+        Measurement("the day's first rolling run", large.first_s, "s", first, at_most=_FIFTH_OF_INTERVAL_S),
+        Measurement("memory", large.peak_gb, "GB", memory, at_most=4),
+        Measurement("ten times the homes", large.warm_s / small.warm_s, "x", growth, at_most=12),
+        Measurement(
+            "storage", large.stored_mb, "MB", "growth of the database by one bid, clearing and set-points"
+        ),
+    ]
+
+
+def _timed_fleet(engine: Engine, directory: Path, count: int) -> _Timings:
+    ledger = Ledger.open(engine)
+    inputs = record_fleet(ledger, directory, count)
+    yesterday = Interval.of(NOON - timedelta(hours=36), 24 * 60)
+    lately = Interval(NOON - timedelta(minutes=90), NOON + (2 + _WARM_RUNS) * _STEP)
+    for interval in [*yesterday.steps(5), *lately.steps(5)]:
+        facts = [fact for party, homes in inputs.homes.items() for fact in telemetry(party, homes, interval)]
+        ledger.append([Batch(f"{directory.name}/telemetry/{interval.start}", directory.name, facts)])
+    # A process of its own, so that its peak memory is the runs' alone.
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(_time_runs, engine.url, inputs.file.path).result()
+
+
+def _time_runs(url: URL, path: Path) -> _Timings:
+    engine, file = connect(url), load_portfolio(path)
+
+    def bid(start: datetime, now: datetime) -> tuple[float, RunResult]:
+        """On a ledger with empty caches. Before the gate it is made in a worker, and after it in this process."""
+        job = LiveRunner.of(Ledger.open(engine), file).job("rolling", start)
+        runner = LiveRunner.of(Ledger.open(engine), file, lambda: now)
+        started_s = time.perf_counter()
+        result = runner.submit(job, late_on_paper=True)
+        return time.perf_counter() - started_s, _complete(result)
+
+    def dispatch(start: datetime) -> float:
+        follow_ups = LiveRunner.of(Ledger.open(engine), file, lambda: start).follow_ups
+        return best_seconds(lambda: follow_ups.complete(Interval.of(start, 5), start), repeats=1)
+
+    first_s, _ = bid(NOON, NOON - _LEAD)
+    dispatch(NOON)
+    before_mb = _database_mb(engine)
+    later_s, result = bid(NOON + _STEP, NOON - _LEAD)
+    set_points_s = dispatch(NOON + _STEP)
+    stored_mb = _database_mb(engine) - before_mb
+    warm_s = min(bid(start, start)[0] for start in (NOON + (2 + n) * _STEP for n in range(_WARM_RUNS)))
+    curtailed_kw = sum(
+        fact.event.cut_kw.sum() for fact in result.facts if isinstance(fact.event, BidCurtailed)
+    )
+    return _Timings(first_s, later_s, set_points_s, warm_s, _peak_gb(), float(curtailed_kw), stored_mb)
+
+
+def _complete(result: RunResult) -> RunResult:
+    [record] = [fact.event for fact in result.facts if isinstance(fact.event, RunCompleted)]
+    if record.fallback_reason or record.cuts or not result.all_acknowledged:
+        raise Failure(f"run {result.run} was not made in full, so its time says nothing. {record.describe()}")
+    return result
+
+
+def _database_mb(engine: Engine) -> float:
+    return Ledger.open(engine).query("SELECT pg_database_size(current_database())")[0][0] / 1e6
+
+
+def _peak_gb() -> float:
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    peaks = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(peaks) * unit_bytes / 1e9
