@@ -1,6 +1,9 @@
 """What a portfolio was told: its settings, homes, files and series."""
 
+from datetime import datetime
+
 import numpy as np
+from pydantic import Field
 
 from domain.assets.homes import Homes
 from domain.events import Event
@@ -18,6 +21,15 @@ class PortfolioConfigured(Event):
 
 class AggregatorsListed(Event):
     aggregators: tuple[str, ...]
+    departed: dict[str, datetime] = Field(
+        default_factory=dict
+    )  # each with the end of the last interval that it may have traded
+
+    def with_business_from(self, start: datetime) -> tuple[str, ...]:
+        """Those present, and those that left with intervals after `start` still to clear or settle."""
+        return tuple(
+            sorted([*self.aggregators, *(name for name, end in self.departed.items() if end > start)])
+        )
 
     def describe(self) -> str:
         return f"The portfolio's aggregators are {', '.join(self.aggregators) or 'none'}."

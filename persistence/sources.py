@@ -27,11 +27,12 @@ SELECT name FROM found WHERE name IS NOT NULL
 
 
 class Snapshot:
-    """The ledger as it stood when this was made. Reads go by index, so their cost does not grow with it."""
+    """The ledger as it stood at one position. Reads go by index, so their cost does not grow with it."""
 
-    def __init__(self, ledger: Ledger, portfolio: str) -> None:
+    def __init__(self, ledger: Ledger, portfolio: str, head: int | None = None) -> None:
         self._ledger = ledger
-        self._scope = {"portfolio": portfolio, "head": ledger.head()[0]}
+        self.head = ledger.head()[0] if head is None else head
+        self._scope = {"portfolio": portfolio, "head": self.head}
         self._parties: dict[tuple[str, str], list[str]] = {}
 
     def parties(self, event_type: str, topic: str) -> Sequence[str]:

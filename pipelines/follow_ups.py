@@ -12,7 +12,7 @@ from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
-from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, record_failure
+from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, public_cause_of, record_failure
 from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
 from pipelines.runs.trading import trades_on_paper
 
@@ -53,7 +53,7 @@ class FollowUps:
     def _make(self, job: Job) -> Exception | None:
         error = self._attempt(job, self.conditions)
         if error is not None and self._must_fall_back(job, error):
-            error = self._attempt(job, replace(self.conditions, fallback_reason=cause_of(error)))
+            error = self._attempt(job, replace(self.conditions, fallback_reason=public_cause_of(error)))
         return error
 
     def _attempt(self, job: Job, conditions: Conditions) -> Exception | None:

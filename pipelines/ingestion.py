@@ -1,29 +1,33 @@
 """Recording a portfolio's settings and files as events. Everything is read before anything is stored."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from domain.assets.homes import Homes
 from domain.events import OPERATOR, PUBLIC, Event, Fact
 from domain.input_events import AggregatorsListed, FileIngested, HomesRegistered, PortfolioConfigured
 from domain.intervals import ALWAYS, Interval
+from domain.known import Known
 from domain.portfolio import Portfolio
 from persistence.appending import Batch, Conflict
-from persistence.arrays import ArrayWriter
 from persistence.ledger import Ledger
-from persistence.rows import Envelope, encode
+from persistence.sources import Snapshot
+from pipelines.continuity import require_same_market, with_departures
+from pipelines.feeds.contents import Contents, Readings
 from pipelines.feeds.homes import read_homes
 from pipelines.feeds.options import DataOptions
 from pipelines.feeds.publications import to_facts
 from pipelines.feeds.reader import read_data
 from pipelines.feeds.source import SourceFile, read_source
 from pipelines.markets import Setup
+from pipelines.novelty import AlreadySaid, after_earlier_readings, newcomers
 from pipelines.portfolio_file import PortfolioFile
 
 Delivery = tuple[SourceFile, DataOptions]
@@ -65,23 +69,39 @@ class PortfolioInputs:
         ]
 
     def key(self, source: SourceFile, options: DataOptions) -> str:
-        """The same bytes, read the same way for the same homes, are the same delivery."""
+        """The file and how it is read, then whom it is read for."""
         digest = sha256(source.content)
-        digest.update(options.model_dump_json(exclude_defaults=True).encode() + self._audience)
-        return f"{self.file.portfolio.name}/ingest/{digest.hexdigest()[:32]}"
+        digest.update(
+            options.model_dump_json(exclude_defaults=True).encode() + self.file.portfolio.zone.encode()
+        )
+        return f"{self.file.portfolio.name}/ingest/{digest.hexdigest()[:32]}/{self._audience}"
 
     def batch(self, source: SourceFile, options: DataOptions, window: Interval | None = None) -> Batch:
-        portfolio = self.file.portfolio
-        contents = read_data(source, options, portfolio.timezone)
-        facts = to_facts(contents, portfolio.zone, self.homes, window, portfolio.currency)
-        return Batch(self.key(source, options), portfolio.name, [_kept(source), *facts])
+        contents = read_data(source, options, self.file.portfolio.timezone)
+        return self._batch(source, options, self._facts(contents, self.homes, window))
+
+    def batch_for_newcomers(self, source: SourceFile, options: DataOptions, then: Known) -> Batch:
+        """For a file that was recorded `then`, when the homes were others."""
+        contents, new = read_data(source, options, self.file.portfolio.timezone), newcomers(then, self.homes)
+        series = [readings.take(_concerns(readings, new)) for readings in contents.series]
+        facts = self._facts(replace(contents, series=series, documents=[]), new, None)
+        documents = self._facts(replace(contents, series=[]), self.homes, None)
+        return self._batch(source, options, facts + [fact for fact in documents if fact.party in self.homes])
+
+    def _facts(
+        self, contents: Contents, homes: Mapping[str, Homes], window: Interval | None
+    ) -> list[Fact[Any]]:
+        return to_facts(contents, self.file.portfolio.zone, homes, window, self.file.portfolio.currency)
+
+    def _batch(self, source: SourceFile, options: DataOptions, facts: list[Fact[Any]]) -> Batch:
+        return Batch(self.key(source, options), self.file.portfolio.name, [_kept(source), *facts])
 
     @cached_property
-    def _audience(self) -> bytes:
-        digest = sha256(self.file.portfolio.zone.encode())
+    def _audience(self) -> str:
+        digest = sha256()
         for name, homes in sorted(self.homes.items()):
             digest.update(name.encode() + homes.home.tobytes() + homes.profile.tobytes())
-        return digest.digest()
+        return digest.hexdigest()[:12]
 
 
 def ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Delivery]) -> Ingested:
@@ -95,16 +115,38 @@ def ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Deliver
 
 def _ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Delivery]) -> Ingested:
     portfolio = inputs.file.portfolio
+    snapshot, said = Snapshot(ledger, portfolio.name), AlreadySaid(ledger, portfolio.name)
+    known = Known(snapshot)
+    require_same_market(known, portfolio)
+    changes = said.without_repeats(
+        [with_departures(known, fact) for fact in inputs.standing_facts(portfolio)]
+    )
+    batches = [Batch(f"{portfolio.name}/setup/{snapshot.head}", portfolio.name, changes)] if changes else []
     fresh = {key: delivery for delivery in deliveries if not ledger.receipt(key := inputs.key(*delivery))}
-    batches = [inputs.batch(*delivery) for delivery in fresh.values()]
-    head_position = ledger.head()[0]
-    said = _AlreadySaid(ledger, portfolio.name)
-    changes = said.without_repeats(inputs.standing_facts(portfolio))
-    batches = [Batch(b.run, b.portfolio, [b.facts[0], *said.without_repeats(b.facts[1:])]) for b in batches]
-    if changes:
-        batches.insert(0, Batch(f"{portfolio.name}/setup/{head_position}", portfolio.name, changes))
+    for key, delivery in fresh.items():
+        then = _when_last_read(ledger, portfolio.name, key)
+        kept, *facts = (
+            inputs.batch_for_newcomers(*delivery, then) if then else inputs.batch(*delivery)
+        ).facts
+        novel = [after_earlier_readings(snapshot, fact) for fact in said.without_repeats(facts)]
+        batches.append(Batch(key, portfolio.name, [kept, *novel]))
     receipts = ledger.append(batches) if batches else []
     return Ingested(len(fresh), sum(len(receipt.positions) for receipt in receipts if receipt.is_new))
+
+
+def _when_last_read(ledger: Ledger, portfolio: str, key: str) -> Known | None:
+    """The record as it stood when the same file was last read for other homes, if it ever was."""
+    [(position,)] = ledger.query(
+        "SELECT max(last_position) FROM appends WHERE ledger_id = %(ledger)s AND run BETWEEN %(low)s AND %(high)s",
+        low=key.rpartition("/")[0],
+        high=key.rpartition("/")[0] + "/~",
+    )
+    return Known(Snapshot(ledger, portfolio, head=position)) if position else None
+
+
+def _concerns(readings: Readings, homes: Mapping[str, Homes]) -> NDArray[np.bool_]:
+    names = [own.profile if readings.feed.startswith("profiles") else own.home for own in homes.values()]
+    return np.isin(readings.subject, np.concatenate([[""], *names])) & (readings.subject != "")
 
 
 def standing(event: Event, party: str) -> Fact[Any]:
@@ -117,39 +159,3 @@ def _kept(source: SourceFile) -> Fact[Any]:
     return standing(
         FileIngested(name=source.name, sha256=sha256(content).hexdigest(), content=content), OPERATOR
     )
-
-
-class _AlreadySaid:
-    """The last payload under each envelope. Files overlap and grow; only what differs is a new event."""
-
-    def __init__(self, ledger: Ledger, portfolio: str) -> None:
-        self._ledger, self._portfolio = ledger, portfolio
-        self._pending: dict[Envelope, str] = {}
-
-    def without_repeats(self, facts: Sequence[Fact[Any]]) -> list[Fact[Any]]:
-        encoded = [encode(self._portfolio, fact, ArrayWriter()) for fact in facts]
-        last = self._stored([envelope for envelope, _ in encoded]) | self._pending
-        # Where one envelope has several payloads, they stand or fall together by the last.
-        changed = {envelope for envelope, payload in dict(encoded).items() if last.get(envelope) != payload}
-        self._pending.update(encoded)
-        return [fact for fact, (envelope, _) in zip(facts, encoded, strict=True) if envelope in changed]
-
-    def _stored(self, envelopes: list[Envelope]) -> dict[Envelope, str]:
-        ends: dict[tuple[str, str, str], list[Any]] = {}
-        for envelope in envelopes:
-            ends.setdefault((envelope.type, envelope.topic, envelope.party), []).append(envelope.interval_end)
-        return {
-            Envelope(*columns): payload
-            for (event_type, topic, party), moments in ends.items()
-            for *columns, payload in self._ledger.query(
-                f"SELECT {', '.join(Envelope._fields)}, payload FROM events WHERE ledger_id = %(ledger)s"
-                " AND (portfolio, type, topic, party) = (%(portfolio)s, %(type)s, %(topic)s, %(party)s)"
-                " AND interval_end BETWEEN %(first)s AND %(last)s ORDER BY position",
-                portfolio=self._portfolio,
-                type=event_type,
-                topic=topic,
-                party=party,
-                first=min(moments),
-                last=max(moments),
-            )
-        }

@@ -28,6 +28,8 @@ from pipelines.scale_out import configured_mapper
 # Of the time left before the gate, this much may go on earlier intervals' follow-ups.
 _FOLLOW_UPS_SHARE = 0.1
 _SENDING_PATIENCE = timedelta(seconds=30)
+# A bid can be made only once, so a mistyped date must not spend one on today's knowledge.
+_EARLIEST_NOTICE = timedelta(hours=1)
 _MOMENT = timedelta(microseconds=1)
 
 
@@ -96,9 +98,13 @@ class LiveRunner:
         if nearby[-1].start != start:
             before = local_minute(portfolio, nearby[-1].start)
             raise InputError(f"--at must be the start of a {kind_name} interval, such as {before}")
-        run = self.run_of(
-            slot_of(portfolio, kind, nearby[-1], self.operations.lead).job(portfolio, self.now())
-        )
+        slot = slot_of(portfolio, kind, nearby[-1], self.operations.lead)
+        run = self.run_of(slot.job(portfolio, self.now()))
+        earliest = slot.opens - max(_EARLIEST_NOTICE, slot.interval.end - slot.interval.start)
+        if not trades_on_paper(portfolio) and self.now() < earliest:
+            raise InputError(
+                f"it is too early for that run; it opens at {local_minute(portfolio, slot.opens)}"
+            )
         if not (trades_on_paper(portfolio) or run.time_left() or run.receipt()):
             raise InputError(f"{run.too_late()}; only the paper gateway accepts a past --at")
         return run.job
@@ -120,6 +126,9 @@ class LiveRunner:
     def submit(self, job: Job, *, late_on_paper: bool = False, fallback_reason: str = "") -> RunResult:
         """The run alone, and the sending of what it submits. A revisable run may raise NotReady."""
         run, conditions = self.run_of(job), replace(self._conditions, fallback_reason=fallback_reason)
+        if run.kind.revisable:
+            # Data can arrive after the follow-ups have stopped trying by themselves.
+            self.follow_ups.complete(job.interval, self.now())
         receipt = run.receipt()
         if receipt is None:
             receipt = run.make(conditions, may_be_late=late_on_paper and trades_on_paper(self.portfolio))

@@ -44,3 +44,8 @@ def is_foreseen(error: BaseException) -> bool:
 
 def cause_of(error: BaseException) -> str:
     return str(error) if is_foreseen(error) else f"{type(error).__name__}: {error}"
+
+
+def public_cause_of(error: BaseException) -> str:
+    """For a run's record, which every aggregator reads. An unforeseen message could name another's home."""
+    return str(error) if is_foreseen(error) else f"{type(error).__name__}; the operator's log has the details"

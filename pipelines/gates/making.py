@@ -14,7 +14,7 @@ from persistence.ledger import Ledger
 from persistence.sources import Snapshot
 from pipelines.gates.slots import closing_time
 from pipelines.gates.worker import run_in_worker
-from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, record_failure
+from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, public_cause_of, record_failure
 from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
 from pipelines.runs.model import RunKind
 
@@ -112,7 +112,7 @@ class LiveRun:
                 logger.exception("run %s failed", self.key)
             if conditions.fallback_reason or not self.kind.fallback:
                 raise self.failure(cause_of(error)) from error
-            return self._decide_here(replace(conditions, fallback_reason=cause_of(error)))
+            return self._decide_here(replace(conditions, fallback_reason=public_cause_of(error)))
 
 
 def local_minute(portfolio: Portfolio, moment: datetime) -> str:

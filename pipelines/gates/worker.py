@@ -17,7 +17,7 @@ from persistence.appending import Receipt
 from persistence.database import connect
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
-from pipelines.recording import cause_of, commit_first, is_foreseen
+from pipelines.recording import commit_first, is_foreseen, public_cause_of
 from pipelines.runs.deciding import Conditions, Job, decide
 
 # A step that watches its deadline is told to stop this early, so that there is time to commit.
@@ -94,7 +94,7 @@ def _main() -> None:
         except Exception as error:
             if not is_foreseen(error):
                 traceback.print_exc()
-            parent.write(cause_of(error))
+            parent.write(public_cause_of(error))
             status = _FAILED
     # The bid is waiting to be sent, and an orderly exit from the numerical libraries takes a while.
     os._exit(status)

@@ -16,7 +16,7 @@ from domain.known import HINDSIGHT, EventSource, Known
 from domain.portfolio import Portfolio
 from domain.run_events import Cut, RunCompleted
 from pipelines.registry import find_strategy
-from pipelines.runs.model import Context, Deadline, Mapper, Step, Strategy
+from pipelines.runs.model import Context, Deadline, Mapper, RunKind, Step, Strategy
 from pipelines.runs.trading import screened
 from pipelines.versions import code_versions
 
@@ -64,8 +64,8 @@ def decide(source: EventSource, job: Job, conditions: Conditions | None = None) 
     conditions = conditions or Conditions()
     known = Known(source)
     portfolio = known.require(PortfolioConfigured).portfolio
-    aggregators = conditions.aggregators or known.require(AggregatorsListed).aggregators
     kind = strategy_of(portfolio).kind(job.kind)
+    aggregators = conditions.aggregators or _aggregators(known.require(AggregatorsListed), kind, job)
     seed = crc32(f"{portfolio.seed}/{job.kind}/{job.interval.start.timestamp()}".encode())
     deadline = Deadline(conditions.ends_at_monotonic_s)
     context = Context(
@@ -91,6 +91,15 @@ def decide(source: EventSource, job: Job, conditions: Conditions | None = None) 
         fallback_reason=reason,
     )
     return [*known.decided, Fact(completed, job.interval, job.clock, PUBLIC)]
+
+
+def _aggregators(listed: AggregatorsListed, kind: RunKind, job: Job) -> tuple[str, ...]:
+    """One that has left bids no more, but what it bid is still cleared, settled and corrected."""
+    return (
+        listed.with_business_from(job.interval.start)
+        if kind.follows or kind.revisable
+        else listed.aggregators
+    )
 
 
 def _take_steps(steps: Sequence[Step], run: Context, conditions: Conditions) -> tuple[Cut, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from domain.assets.homes import Homes
-from domain.bidding.events import FleetMetered, SetPointsIssued
+from domain.bidding.events import FleetMetered, OffersMade, SetPointsIssued
 from domain.bidding.settings import INTERVAL_MINUTES, RollingSettings
 from domain.forecasting.home_power import last_known
 from domain.input_events import SeriesPublished
@@ -38,6 +38,18 @@ def battery_state(context: Context, homes: Homes) -> tuple[Floats, NDArray[np.bo
         reported_kwh += share * _of_homes(homes, issued.event.homes, change_kwh, np.zeros(len(homes)))
     silent = np.isnan(reports).all(axis=(0, 2)) & (patience_minutes > 0)
     return np.where(np.isnan(reported_kwh), stored_kwh, reported_kwh), silent
+
+
+def stored_at_dispatch_kwh(context: Context, made: OffersMade) -> Floats:
+    """What the bid assumed, unless a battery on paper has since been moved by an interval that cleared late."""
+    if context.portfolio.backtest or context.known.latest(SeriesPublished, topic="telemetry"):
+        return made.stored_kwh
+    before = Interval(context.interval.start - timedelta(minutes=INTERVAL_MINUTES), context.interval.start)
+    if metered := context.known.covering(FleetMetered, before):
+        return _of_homes(made.homes, metered.event.homes, metered.event.stored_kwh, made.stored_kwh)
+    if issued := context.known.covering(SetPointsIssued, before):
+        return _of_homes(made.homes, issued.event.homes, issued.event.expected_kwh, made.stored_kwh)
+    return made.stored_kwh
 
 
 def _booked_kwh(context: Context, homes: Homes) -> Floats:

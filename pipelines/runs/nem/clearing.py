@@ -15,6 +15,7 @@ from domain.errors import NotReady
 from domain.grid.events import BidShaped
 from domain.records import Floats
 from pipelines.runs.model import Context, View
+from pipelines.runs.nem.battery_state import stored_at_dispatch_kwh
 from pipelines.runs.trading import require_paper, standing_submission
 
 _NOISE_KW = 1e-6
@@ -41,7 +42,12 @@ def dispatch(context: Context) -> Iterator[SetPointsIssued]:
     if offered is None:
         return
     made, cleared = offered.event, context.known.covering(BidCleared, context.interval)
-    homes, stored_kwh, load_kw, pv_kw = made.homes, made.stored_kwh, made.load_kw, made.pv_kw
+    homes, stored_kwh, load_kw, pv_kw = (
+        made.homes,
+        stored_at_dispatch_kwh(context, made),
+        made.load_kw,
+        made.pv_kw,
+    )
     if cleared is None:
         set_points = _at_rest(context, made)
     else:

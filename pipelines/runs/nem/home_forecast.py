@@ -34,12 +34,11 @@ _RECENT_STARTS = np.arange(-_RECENT_MINUTES, 0, INTERVAL_MINUTES)
 def forecast_homes(context: Context) -> Iterator[Event | Fact[Any]]:
     homes, start = context.homes, context.interval.start
     today = Interval.local_day(context.portfolio.local(start).date(), context.portfolio.timezone)
-    learned = context.known.latest(HomeShapesLearned)
-    if (
-        learned is None
-        or learned.interval.start < today.start
-        or not np.array_equal(learned.event.homes, homes.home)
-    ):
+    learned = context.known.covering(HomeShapesLearned, today)
+    if learned is None or not np.array_equal(learned.event.homes, homes.home):
+        learned = learned or context.known.covering(
+            HomeShapesLearned, Interval(today.start - _HISTORY, today.start)
+        )
         learned = context.fact(_learn_shapes(context, learned, today), interval=today)
         yield learned
 

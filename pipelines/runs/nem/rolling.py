@@ -10,6 +10,7 @@ from pipelines.runs.nem import bidding, clearing, settlement
 from pipelines.runs.nem.charts import rolling_charts
 from pipelines.runs.nem.congestion import CONGESTION_KINDS
 from pipelines.runs.nem.engine import CLEAR_IN_ENGINE
+from pipelines.runs.nem.figures import rolling_figures
 from pipelines.runs.nem.home_forecast import forecast_homes
 from pipelines.runs.nem.network import findings as network
 from pipelines.runs.nem.network.recheck import insecure_bids
@@ -90,7 +91,7 @@ def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES, *, negotiates: b
     )
     return Strategy(
         (rolling, _CLEARING, _DELIVERY, _SETTLEMENT, *CONGESTION_KINDS),
-        figures=(*network.FIGURES, congestion.figures),
+        figures=(rolling_figures, *network.FIGURES, congestion.figures),
         charts=(rolling_charts, *network.CHARTS, congestion.charts),
         tables=network.TABLES | congestion.TABLES,
         insecurities=(insecure_bids, congestion.insecurities),

@@ -8,6 +8,7 @@ import numpy as np
 
 from domain.assets.fleet_simulator import simulate_interval
 from domain.bidding.events import FleetMetered, OffersMade, SetPointsIssued
+from domain.bidding.services import price_names
 from domain.bidding.settings import INTERVAL_MINUTES, RollingSettings
 from domain.clearing.award import Award
 from domain.errors import NotReady
@@ -16,9 +17,10 @@ from domain.settlement import Entry, corrections
 from domain.settlement_events import EntriesPosted
 from pipelines.runs.home_readings import home_power
 from pipelines.runs.model import Context
-from pipelines.runs.nem.clearing import award_of, realised_prices
+from pipelines.runs.nem.clearing import award_of
 
 SETTLE, CORRECT = "settle", "correct"
+_NOISE_KW = 1e-6
 
 
 def meter(context: Context) -> Iterator[FleetMetered]:
@@ -42,7 +44,7 @@ def meter(context: Context) -> Iterator[FleetMetered]:
         np.nan_to_num(known.series("contingencies", names, interval, INTERVAL_MINUTES)[:, 0]) / 3600
     )
     delivery = simulate_interval(
-        homes, issued.event.set_points, made.stored_kwh, load_kw, pv_kw, interval.hours, *called_hours
+        homes, issued.event.set_points, issued.event.stored_kwh, load_kw, pv_kw, interval.hours, *called_hours
     )
     net_kw = delivery.net_kw
     if not context.portfolio.backtest:
@@ -76,8 +78,7 @@ def correct_day(context: Context) -> Iterator[Event | Fact[Any]]:
             continue
         metered, award = next(meter(then)), award_of(then)
         if then.settings(RollingSettings).clearing == "prices":
-            prices = realised_prices(then, award.services)
-            award = award.replace(energy_price_per_mwh=prices[0], service_price_per_mwh=prices[1:])
+            award = _repriced(then, award)
         if not np.array_equal(metered.net_kw, then.known.require(FleetMetered, interval).net_kw):
             yield then.fact(metered)
         before = [entry for fact in posted for entry in fact.event.entries]
@@ -85,11 +86,21 @@ def correct_day(context: Context) -> Iterator[Event | Fact[Any]]:
             yield then.fact(EntriesPosted(entries=difference, correction=True))
 
 
+def _repriced(context: Context, award: Award) -> Award:
+    """The feed's latest prices, and the clearing's own where the feed has none."""
+    names = price_names(award.services)
+    latest = context.known.series("nem_dispatch", names, context.interval, INTERVAL_MINUTES)[:, 0]
+    prices = np.where(np.isnan(latest), [award.energy_price_per_mwh, *award.service_price_per_mwh], latest)
+    return award.replace(energy_price_per_mwh=prices[0], service_price_per_mwh=prices[1:])
+
+
 def _entries(metered: FleetMetered, award: Award, hours: float) -> tuple[Entry, ...]:
     """Energy is paid as metered, and reserve as enabled, whether or not it was called."""
     entries = [Entry.trade("energy", metered.net_kw.sum() * hours / 1000, award.energy_price_per_mwh)]
     enabled = zip(award.services, award.reserve_kw.sum(axis=1), award.service_price_per_mwh, strict=True)
-    entries += [Entry.trade(service, kw * hours / 1000, price) for service, kw, price in enabled if kw > 0]
+    entries += [
+        Entry.trade(service, kw * hours / 1000, price) for service, kw, price in enabled if kw > _NOISE_KW
+    ]
     if metered.wear_cost > 0:
         entries.append(Entry.wear(metered.wear_cost, metered.discharged_kwh / 1000))
     return tuple(entries)

@@ -16,9 +16,12 @@ from domain.redispatch.events import (
     ProsumersActivated,
     RedispatchDelivered,
 )
+from domain.redispatch.lines import LineReport
 from domain.redispatch.settings import GridSettings, RedispatchSettings
 from domain.settlement import money
 from pipelines.runs.model import View
+
+_MOST_LINES_DRAWN = 12
 
 
 def figures(view: View) -> dict[str, Any]:
@@ -47,6 +50,7 @@ def charts(view: View) -> Iterator[Chart]:
     auctions = {fact.interval: fact.event for fact in view.known.between(AuctionCleared, view.interval)}
     if not auctions:
         return
+    yield _loading_chart([line for auction in auctions.values() for line in auction.lines])
     steps = view.interval.steps(view.settings(RedispatchSettings).interval_minutes)
     starts = [step.start for step in steps]
     reports = [auctions[step].lines if step in auctions else () for step in steps]
@@ -59,6 +63,24 @@ def charts(view: View) -> Iterator[Chart]:
     )
     cost = [float(auctions[step].cost) if step in auctions else 0.0 for step in steps]
     yield Chart("Cost of redispatch", view.portfolio.currency, [Trace("cost", starts, cost, "step")])
+
+
+def _loading_chart(reports: list[LineReport]) -> Chart:
+    """The most loaded lines, each in the auction that found it worst."""
+    worst: dict[str, LineReport] = {}
+    for line in sorted(reports, key=lambda line: line.limit_mw - abs(line.flow_before_mw)):
+        worst.setdefault(line.label, line)
+    labels = list(worst)[:_MOST_LINES_DRAWN]
+    lines = [worst[label] for label in labels]
+    return Chart(
+        "Line loading before and after redispatch",
+        "MW",
+        [
+            Trace("before", labels, [abs(line.flow_before_mw) for line in lines], "bar"),
+            Trace("after", labels, [abs(line.flow_after_mw) for line in lines], "bar"),
+            Trace("limit", labels, [line.limit_mw for line in lines], "limit"),
+        ],
+    )
 
 
 def line_rows(view: View) -> Iterator[dict[str, Any]]:
