@@ -53,7 +53,7 @@ def _as_table(limits: list[Limit]) -> Table:
     rows = [limit.model_dump(mode="json", exclude_none=True) for limit in limits]
     labels = tuple(name for name in Limit.model_fields if any(name in row for row in rows))
     columns = [pa.chunked_array([[str(row.get(label, "")) for row in rows]]) for label in labels]
+    # As text, because a table takes the number 0 to mean that it has no line to name.
+    places: Any = np.arange(len(rows)).astype(str)
     options = TableOptions(decimal="point")
-    return Table(
-        "request", labels, np.arange(len(rows)), lambda: columns, options, header_line=0, row_word="limit"
-    )
+    return Table("request", labels, places, lambda: columns, options, header_line=0, row_word="limit")

@@ -170,7 +170,7 @@ def test_a_rolling_result_from_the_market_is_dispatched_and_settled(api, live, t
         "file", drop_directory="out", units={"north": "N1", "south": "S1"}
     )
     job = fleet.commit_without_sending()
-    assert fleet.runner().run(job).waiting
+    assert fleet.runner().run(job).all_acknowledged
     fleet.moment = api.now = EVENING + timedelta(seconds=20)
     operator = api.client("operator", "fleet")
     for party in ("north", "south"):
