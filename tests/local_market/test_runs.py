@@ -97,6 +97,17 @@ def test_without_rivals_a_backtest_says_what_is_missing(cli, street):
     )
 
 
+def test_with_no_price_history_the_run_falls_back_on_a_plain_position(cli, street):
+    changes = ("--set", "local_market.markets=all", "--set", "local_market.generated_scale=0.001")
+    [found] = results(cli, street, "--from", "2025-01-01", "--to", "2025-01-02", *changes).values()
+    assert set(found["by_market"]) == {"day-ahead", "imbalance", "deviation-charge"}
+
+
+def test_hindsight_cannot_trade_live(cli, street):
+    street.write_text(street.read_text().replace("multi-range", "hindsight"))
+    assert "only in a backtest" in cli("run", "day-ahead", street, "--at", "2025-01-03", status=2).err
+
+
 def test_weights_must_add_up_to_one(cli, street):
     refused = cli("backtest", street, *DAY, "--set", "local_market.range_weights=[0.5, 0.6]", status=2)
     assert "add up to 1" in refused.err

@@ -82,6 +82,8 @@ def _with_wholesale(
             f"the local market's {model.minutes}-minute periods are shorter than the wholesale products; "
             'set markets = "local" in [local_market], or product_minutes in [community]'
         )
+    # First, because with no prices at all it is this that sends the run to its fallback.
+    wholesale_price = period_means(outlook.day_ahead_price_per_mwh(), model.minutes)
     long, short = outlook.imbalance_prices_per_mwh()
     prices = long - settings.deviation_charge_per_mwh, short + settings.deviation_charge_per_mwh
     count = 1 if context.portfolio.foresight else settings.scenarios
@@ -90,7 +92,7 @@ def _with_wholesale(
     )
     return replace(
         problem,
-        wholesale_price_per_mwh=period_means(outlook.day_ahead_price_per_mwh(), model.minutes),
+        wholesale_price_per_mwh=wholesale_price,
         scenarios=tuple(
             model.prospect(replace(model.expected, load_kw=load_kw, pv_kw=pv_kw, stays=stays), *prices)
             for (load_kw, pv_kw), stays in drawn

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from domain.errors import InputError
 from domain.local_market.settings import LocalMarketSettings
 from pipelines.runs.europe.day_ahead import CLEAR, CLEARING_RUN, DAY_AHEAD_RUN
 from pipelines.runs.europe.findings import operation
@@ -30,6 +31,8 @@ def _worst_case(settings: LocalMarketSettings) -> LocalMarketSettings:
 
 def _knowing_everything(step: Step) -> Step:
     def decide(context: Context) -> Decisions:
+        if not context.portfolio.backtest:
+            raise InputError("strategy hindsight reads the future, so it runs only in a backtest")
         sections, name = context.portfolio.sections, LocalMarketSettings.section
         exact = sections | {name: sections[name] | {"forecast_error": None}}
         return step.decide(
