@@ -7,6 +7,7 @@ from pydantic import Field
 
 from domain.assets.homes import Homes
 from domain.events import Event
+from domain.intervals import EPOCH, Interval
 from domain.portfolio import Portfolio
 from domain.records import Bytes, Floats, Texts
 
@@ -21,15 +22,19 @@ class PortfolioConfigured(Event):
 
 class AggregatorsListed(Event):
     aggregators: tuple[str, ...]
+    joined: dict[str, datetime] = Field(default_factory=dict)  # when all before this was already settled
     departed: dict[str, datetime] = Field(
         default_factory=dict
-    )  # each with the end of the last interval that it may have traded
+    )  # the end of the last interval it may have traded
 
-    def with_business_from(self, start: datetime) -> tuple[str, ...]:
-        """Those present, and those that left with intervals after `start` still to clear or settle."""
-        return tuple(
-            sorted([*self.aggregators, *(name for name, end in self.departed.items() if end > start)])
-        )
+    def active_in(self, interval: Interval) -> tuple[str, ...]:
+        """Those present, and those that left with something in the interval still to clear or settle."""
+        leavers = [name for name, end in self.departed.items() if end > interval.start]
+        return tuple(sorted([*self.aggregators, *leavers]))
+
+    def settled_in(self, interval: Interval) -> tuple[str, ...]:
+        """A correction leaves out those that joined after the interval was settled."""
+        return tuple(name for name in self.active_in(interval) if self.joined.get(name, EPOCH) < interval.end)
 
     def describe(self) -> str:
         return f"The portfolio's aggregators are {', '.join(self.aggregators) or 'none'}."

@@ -1,15 +1,19 @@
 """What must carry over when a live portfolio's file changes."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from domain.errors import InputError
 from domain.events import Fact
 from domain.input_events import AggregatorsListed, PortfolioConfigured
+from domain.intervals import EPOCH
 from domain.known import Known
 from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted
 from pipelines.runs.deciding import strategy_of
+from pipelines.runs.model import RunKind
 
 
 def require_same_market(known: Known, portfolio: Portfolio) -> None:
@@ -25,15 +29,23 @@ def require_same_market(known: Known, portfolio: Portfolio) -> None:
             )
 
 
-def with_departures(known: Known, fact: Fact[Any]) -> Fact[Any]:
-    """A new list of aggregators remembers those that have left, whose bids are still to be settled."""
+def with_history(known: Known, fact: Fact[Any]) -> Fact[Any]:
+    """A new list of aggregators notes who came and went, so that each is settled for its own time only."""
     if not isinstance(fact.event, AggregatorsListed) or (listed := known.latest(AggregatorsListed)) is None:
         return fact
-    present = fact.event.aggregators
-    departed = {name: until for name, until in listed.event.departed.items() if name not in present}
-    if leaving := [name for name in listed.event.aggregators if name not in present]:
+    before, present = listed.event, fact.event.aggregators
+    joined = {name: since for name, since in before.joined.items() if name in present}
+    departed = {name: until for name, until in before.departed.items() if name not in present}
+    if present != before.aggregators:
         kinds = strategy_of(known.require(PortfolioConfigured).portfolio).kinds
-        runs = filter(None, (known.latest(RunCompleted, topic=kind.name) for kind in kinds))
-        if until := max((run.interval.end for run in runs), default=None):
-            departed |= dict.fromkeys(leaving, until)
-    return replace(fact, event=fact.event.replace(departed=departed))
+        settled_until = _last_end(known, [kind for kind in kinds if kind.revisable])
+        run_until = _last_end(known, kinds)
+        seen = {*before.aggregators, *before.departed}
+        joined |= {name: settled_until for name in present if name not in seen}
+        departed |= {name: run_until for name in before.aggregators if name not in present}
+    return replace(fact, event=fact.event.replace(joined=joined, departed=departed))
+
+
+def _last_end(known: Known, kinds: Iterable[RunKind]) -> datetime:
+    runs = filter(None, (known.latest(RunCompleted, topic=kind.name) for kind in kinds))
+    return max((run.interval.end for run in runs), default=EPOCH)

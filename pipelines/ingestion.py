@@ -19,7 +19,7 @@ from domain.portfolio import Portfolio
 from persistence.appending import Batch, Conflict
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
-from pipelines.continuity import require_same_market, with_departures
+from pipelines.continuity import require_same_market, with_history
 from pipelines.feeds.contents import Contents, Readings
 from pipelines.feeds.homes import read_homes
 from pipelines.feeds.options import DataOptions
@@ -118,9 +118,7 @@ def _ingest(ledger: Ledger, inputs: PortfolioInputs, deliveries: Sequence[Delive
     snapshot, said = Snapshot(ledger, portfolio.name), AlreadySaid(ledger, portfolio.name)
     known = Known(snapshot)
     require_same_market(known, portfolio)
-    changes = said.without_repeats(
-        [with_departures(known, fact) for fact in inputs.standing_facts(portfolio)]
-    )
+    changes = said.without_repeats([with_history(known, fact) for fact in inputs.standing_facts(portfolio)])
     batches = [Batch(f"{portfolio.name}/setup/{snapshot.head}", portfolio.name, changes)] if changes else []
     fresh = {key: delivery for delivery in deliveries if not ledger.receipt(key := inputs.key(*delivery))}
     for key, delivery in fresh.items():

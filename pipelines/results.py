@@ -45,7 +45,7 @@ def open_view(
     portfolio = known.require(PortfolioConfigured).portfolio
     backtest = known.latest(BacktestStarted)
     period = period or (backtest.interval if backtest else _period_run(ledger, portfolio.name))
-    listed = known.require(AggregatorsListed).with_business_from(period.start)
+    listed = known.require(AggregatorsListed).active_in(period)
     aggregators = tuple(name for name in listed if reader in (OPERATOR, name))
     return View(portfolio, period, known.for_reader(reader), aggregators)
 

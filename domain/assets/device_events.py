@@ -4,6 +4,7 @@ import numpy as np
 
 from domain.assets.ev import Evs
 from domain.assets.heat_pump import HeatPumps
+from domain.assets.homes import Homes
 from domain.events import Event
 from domain.records import Floats, Texts
 
@@ -14,6 +15,17 @@ class DevicesRegistered(Event):
 
     def describe(self) -> str:
         return f"{len(self.evs):,} EVs and {len(self.heat_pumps):,} heat pumps were registered."
+
+
+class MembersFixed(Event):
+    """Whom the fact's day is settled for. Later changes to the homes do not reach its corrections."""
+
+    homes: Homes
+    evs: Evs
+    heat_pumps: HeatPumps
+
+    def describe(self) -> str:
+        return f"The day is settled for {len(self.homes):,} homes."
 
 
 class EvSessionsRecorded(Event):

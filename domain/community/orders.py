@@ -15,7 +15,7 @@ from domain.community.flex_events import (
     FlexSettled,
     energy_kwh,
 )
-from domain.records import Floats
+from domain.records import Flags, Floats
 from domain.settlement import money
 
 # UFTP carries whole watts, and prices with four decimals.
@@ -29,6 +29,7 @@ def answer_order(
     offer: FlexOffered | None,
     closed_offers: Collection[str],
     penalty_per_mwh: float,
+    ordered_steps: Flags | None = None,
 ) -> FlexOrderAccepted | FlexOrderRefused:
     def refused(reason: str) -> FlexOrderRefused:
         return FlexOrderRefused(order_id=order.message_id, reason=reason)
@@ -43,6 +44,8 @@ def answer_order(
     if len(matching) != 1:
         return refused("it does not repeat one offered option")
     option, factor = matching[0], order.activation_factor
+    if ordered_steps is not None and option.power_kw[ordered_steps].any():
+        return refused("some of its quarter-hours have been ordered under another offer")
     if factor < option.min_activation_factor:
         return refused(f"the option cannot be activated below {option.min_activation_factor}")
     price = money(option.price * factor, PRICE_PRECISION)

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from domain.records import Floats, Ints
-from domain.redispatch.bids import NEGLIGIBLE_MW, Bid, BlockPricing
+from domain.redispatch.bids import LARGEST_PRICE_PER_MWH, NEGLIGIBLE_MW, Bid, BlockPricing
 
 # Relief that would cost more than this is given up, so that a small fleet still offers what it can.
 SHORTFALL_PRICE_PER_MWH = 1e5
@@ -106,4 +106,6 @@ def as_bid(
         change_mw=selection.bus_change_mw[used].tolist(),
         price_per_mwh=0.0,
     )
-    return bid.model_copy(update={"price_per_mwh": selection.cost_per_hour / bid.charged_mw(pricing)})
+    price_per_mwh = selection.cost_per_hour / bid.charged_mw(pricing)
+    # Under net pricing, a block that nearly balances has no price that the auction would take.
+    return bid.replace(price_per_mwh=price_per_mwh) if abs(price_per_mwh) <= LARGEST_PRICE_PER_MWH else None

@@ -95,11 +95,9 @@ def decide(source: EventSource, job: Job, conditions: Conditions | None = None) 
 
 def _aggregators(listed: AggregatorsListed, kind: RunKind, job: Job) -> tuple[str, ...]:
     """One that has left bids no more, but what it bid is still cleared, settled and corrected."""
-    return (
-        listed.with_business_from(job.interval.start)
-        if kind.follows or kind.revisable
-        else listed.aggregators
-    )
+    if kind.revisable:
+        return listed.settled_in(job.interval)
+    return listed.active_in(job.interval) if kind.follows else listed.aggregators
 
 
 def _take_steps(steps: Sequence[Step], run: Context, conditions: Conditions) -> tuple[Cut, ...]:

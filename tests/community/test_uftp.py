@@ -9,6 +9,7 @@ import shapeshifter_uftp as uftp
 from shapeshifter_uftp.transport import from_xml, to_xml
 from xsdata.models.datatype import XmlDate, XmlDuration
 
+from domain.assets.device_events import DevicesDispatched
 from domain.assets.homes import Homes
 from domain.community.events import HomesScheduled, MetersRead, StatementIssued
 from domain.community.flex_events import FlexOffered, FlexOrderRefused, FlexRequested, FlexSettled
@@ -234,3 +235,43 @@ def test_an_autumn_day_has_a_hundred_isps():
 def test_a_wrong_message_is_refused_with_its_cause(xml, cause):
     with pytest.raises(InputError, match=f"(?s)message.xml: .*{cause}"):
         read(xml)
+
+
+def test_a_late_order_and_one_on_the_next_offer_do_not_both_get_the_same_steps(street):
+    first = street.offer()
+    street.run("imbalance", "2024-01-10T11:00")
+    second = street.messages("FlexOffer")[1]
+    street.receive(order(first, time="10:58"))
+    street.receive(order(second, time="11:05"))
+    street.run("imbalance", "2024-01-10T11:15")
+    moved_kw = street.settled_change_kw()[STEPS]
+    [settled] = events(street.ledger, FlexSettled)
+    assert settled.delivered_kw[STEPS] == pytest.approx(moved_kw)
+
+
+def test_room_given_before_the_day_ahead_run_is_used_only_once(cli, live, tmp_path):
+    portfolio = write_portfolio(tmp_path)
+    isps = [
+        uftp.FlexRequestISP(start=1, duration=96, min_power=-1000, max_power=1000, disposition="Available")
+    ]
+    expiry = "2024-01-10T22:00:00+01:00"
+    room = uftp.FlexRequest(**sent("09:00", 9), **PERIOD, revision=1, expiration_date_time=expiry, isps=isps)
+    (tmp_path / "room.xml").write_text(to_xml(room))
+    rows = [f"2024-01-10T12:{minute}+01:00,2024-01-10T09:00+01:00,900,900" for minute in ("00", "15")]
+    header = "interval_start,issued_at,imbalance_long_price,imbalance_short_price"
+    (tmp_path / "spike.csv").write_text("\n".join([header, *rows]))
+    cli("ingest", portfolio, tmp_path / "room.xml", tmp_path / "spike.csv")
+    cli("run", "day-ahead", portfolio, "--at", "2024-01-10")
+    for time in ("10:00", "10:15", "10:30"):
+        cli("run", "imbalance", portfolio, "--at", f"2024-01-10T{time}")
+    noon_kw = [dispatched.power_kw[:, -48].sum() for dispatched in events(live, DevicesDispatched)]
+    assert noon_kw[-1] - noon_kw[0] == pytest.approx(1)
+
+
+def test_a_day_is_corrected_for_the_homes_that_it_had(street):
+    street.run("settlement", "2024-01-10")
+    homes = street.folder / "homes.csv"
+    homes.write_text(homes.read_text().replace("a,one,", "newcomer,one,") + "e,two,p,0,0,0,0.9,0\n")
+    street.run("settlement", "2024-01-10")
+    [statement] = events(street.ledger, StatementIssued)
+    assert statement.homes.tolist() == ["a", "b", "c"]

@@ -8,7 +8,8 @@ from uuid import NAMESPACE_URL, uuid5
 
 import numpy as np
 
-from domain.assets.fleet import Fleet
+from domain.assets.fleet import Fleet, aligned
+from domain.community.events import HomesScheduled
 from domain.community.flex_events import (
     FlexOffered,
     FlexOfferRejected,
@@ -133,9 +134,12 @@ class Exchange:
         down_kw, up_kw = np.full((2, step_of(window.end, window)), np.inf)
         for fact in self.requests:
             then = replace(self.known, as_of=min(fact.known_at, self.known.as_of))
-            moved_kw = np.nansum(
-                dispatched_kw(self.known, fleet, window) - dispatched_kw(then, fleet, window), 0
-            )
+            then_kw = dispatched_kw(then, fleet, window)
+            # A request that came before any set-points is about the day-ahead schedule.
+            if np.isnan(then_kw).any() and (scheduled := self.known.covering(HomesScheduled, self.day)):
+                scheduled_kw = aligned(scheduled.event.power_kw, scheduled.event.devices, fleet.devices)
+                then_kw = np.where(np.isnan(then_kw), scheduled_kw[:, first:], then_kw)
+            moved_kw = np.nansum(dispatched_kw(self.known, fleet, window) - then_kw, 0)
             down_kw = np.minimum(down_kw, moved_kw - fact.event.min_kw[first:])
             up_kw = np.minimum(up_kw, fact.event.max_kw[first:] - moved_kw)
         return np.maximum(down_kw, 0.0), np.maximum(up_kw, 0.0)

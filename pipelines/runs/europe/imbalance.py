@@ -56,13 +56,16 @@ def measure(context: Context) -> Facts:
 def answer_orders(context: Context, day: Interval) -> Iterator[Fact[FlexOrderAccepted | FlexOrderRefused]]:
     exchange, penalty = Exchange(context.known, day), context.settings(DsoSettings).penalty_per_mwh
     orders = exchange.unanswered_orders()
-    closed = exchange.closed_offers if orders else set()
+    if not orders:
+        return
+    closed, ordered = exchange.closed_offers, exchange.ordered_steps()
     for fact in orders:
         answer = answer_order(
-            fact.event, fact.known_at, exchange.offers.get(fact.event.offer_id), closed, penalty
+            fact.event, fact.known_at, exchange.offers.get(fact.event.offer_id), closed, penalty, ordered
         )
         if isinstance(answer, FlexOrderAccepted):
             closed.add(answer.offer_id)
+            ordered |= answer.power_kw != 0
         yield context.fact(answer, interval=day)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from domain.assets.device_events import DevicesRegistered, EvSessionsRecorded
+from domain.assets.device_events import DevicesRegistered, EvSessionsRecorded, MembersFixed
 from domain.assets.ev import Evs, Stays, recorded_stays
 from domain.assets.fleet import Fleet
 from domain.community.market_rules import STEP_MINUTES, step_of, step_start
@@ -60,6 +60,9 @@ def complete(values: Floats, what: str, window: Interval, homes: Texts | None = 
 
 
 def fleet_of(view: View, aggregator: str) -> Fleet:
+    fixed = view.known.covering(MembersFixed, view.interval, party=aggregator)
+    if fixed and fixed.interval == view.interval:
+        return Fleet(fixed.event.homes, fixed.event.evs, fixed.event.heat_pumps)
     devices = view.known.require(DevicesRegistered, party=aggregator)
     return Fleet(view.homes_of(aggregator), devices.evs, devices.heat_pumps)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from domain.assets.device_events import MembersFixed
 from domain.assets.fleet import Fleet, aligned
 from domain.community.events import HomesScheduled, MetersRead, PositionCleared, StatementIssued
 from domain.community.flex_events import FlexOrderAccepted, FlexReserved, FlexSettled, energy_kwh
@@ -22,6 +23,7 @@ from domain.community.statement import (
     share_cents,
     trade_earnings,
 )
+from domain.errors import NotReady
 from domain.events import Event, Fact
 from domain.records import Floats
 from domain.settlement import Entry, corrections
@@ -49,6 +51,7 @@ def settlement_run(
 ) -> RunKind:
     """`other_trades` gives what a strategy sold outside the wholesale auction."""
     steps = (
+        Step("fix-members", _fix_members),
         CLEAR,
         Step("answer-orders", _answer_orders),
         Step("run-devices", run_devices_to_the_end, hindsight=True),
@@ -57,6 +60,12 @@ def settlement_run(
         Step(SETTLE_STEP, partial(settle, other_trades, deviation_charge_per_mwh), hindsight=True),
     )
     return RunKind("settlement", steps, delivery_days, lambda _, day: day.end, revisable=True)
+
+
+def _fix_members(context: Context) -> Iterator[MembersFixed]:
+    if context.known.covering(MembersFixed, context.interval) is None:
+        fleet = fleet_of(context, context.party)
+        yield MembersFixed(homes=fleet.homes, evs=fleet.evs, heat_pumps=fleet.heat_pumps)
 
 
 def _answer_orders(context: Context) -> Iterator[Fact[Any]]:
@@ -107,9 +116,12 @@ def _energy_earnings(
     trades = [Trade(DAY_AHEAD, cleared.event.power_kw if cleared else np.zeros_like(price), price), *others]
     sold_kw = np.sum([trade.power_kw for trade in trades], axis=0)
     long, short = (series.values(known, day)[0] for series in IMBALANCE_PRICES)
-    imbalance_price = complete(
-        imbalance_price_per_mwh(net_kw.sum(axis=0) - sold_kw, long, short), "imbalance price", day
-    )
+    imbalance_price = imbalance_price_per_mwh(net_kw.sum(axis=0) - sold_kw, long, short)
+    try:
+        complete(imbalance_price, "imbalance price", day)
+    except NotReady as missing:
+        advice = "; add imbalance prices to `data`, or use --foresight" if context.portfolio.backtest else ""
+        raise NotReady(f"{missing}, when the homes left their position{advice}") from missing
     return [
         *trade_earnings(trades, position_kw),
         imbalance_earning(net_kw, position_kw, sold_kw, imbalance_price),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from domain.assets.stores import Stores, corridor
+from domain.community.events import HomesScheduled
 from domain.community.flexibility import per_mwh
 from domain.community.market_rules import STEP_HOURS, step_of
 from domain.community.planner import NEGLIGIBLE_KW, best_plan
@@ -20,6 +21,10 @@ from pipelines.runs.redispatch.kinds import Host
 def spare(context: Context) -> Spare:
     """The level power that each battery can hold for the whole of the run's interval, and what it costs."""
     interval, day = context.interval, day_of(context.interval.start, context.portfolio.timezone)
+    if context.known.covering(HomesScheduled, day) is None:
+        # As after a missed gate. The auction goes on without these homes.
+        nothing = np.zeros(len(context.homes))
+        return Spare(nothing, nothing, nothing, nothing, nothing, generating=nothing > 0)
     situation, exchange = situation_of(context, day, interval.start), Exchange(context.known, day)
     fleet, window = situation.fleet, situation.conditions.window
     situation = situation.within(*exchange.room_kw(fleet, window))

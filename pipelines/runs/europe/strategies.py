@@ -50,4 +50,5 @@ FLEX = Strategy(
     figures=(*DAY_AHEAD.figures, congestion_findings.figures),
     charts=(*DAY_AHEAD.charts, congestion_findings.charts),
     tables=TABLES | FLEX_TABLES | congestion_findings.TABLES,
+    insecurities=(congestion_findings.insecurities,),
 )
