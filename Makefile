@@ -15,7 +15,7 @@ demo: .venv
 	$(BIN)/flexledger demo
 
 test: .venv
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv
 	$(BIN)/ruff check .

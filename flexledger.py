@@ -86,7 +86,7 @@ def backtest(
 def read_table(ledger: str, table: str, *, portfolio: str | None = None) -> pd.DataFrame:
     """Any table of `flexledger export`. `portfolio` is needed if the ledger holds several."""
     with _opened(ledger) as opened:
-        return pd.DataFrame(ledger_table(opened, open_view(opened, portfolio), table).rows)
+        return pd.DataFrame(list(map(dict, ledger_table(opened, open_view(opened, portfolio), table).rows)))
 
 
 def verify(ledger: str) -> Check:

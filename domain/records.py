@@ -40,7 +40,7 @@ _AS_JSON = PlainSerializer(_serialise, when_used="json")
 
 Floats = Annotated[NDArray[np.float64], _stored_as(np.float64), _AS_JSON]
 # Half the storage, for bulky per-home and per-bus values where seven digits are plenty.
-Floats32 = Annotated[NDArray[np.float32], _stored_as(np.float32), _AS_JSON]
+Floats32 = Annotated[NDArray[np.floating[Any]], _stored_as(np.float32), _AS_JSON]
 Ints = Annotated[NDArray[np.int64], _stored_as(np.int64), _AS_JSON]
 Flags = Annotated[NDArray[np.bool_], _stored_as(np.bool_), _AS_JSON]
 Texts = Annotated[NDArray[np.str_], _stored_as(np.str_), _AS_JSON]

@@ -58,7 +58,7 @@ class Entry(Record):
 
     @property
     def benefit(self) -> Decimal:
-        return sum((self.postings.get(account, 0) for account in BENEFIT_ACCOUNTS), Decimal(0))
+        return sum((self.postings.get(account, Decimal(0)) for account in BENEFIT_ACCOUNTS), Decimal(0))
 
     @property
     def balanced(self) -> bool:

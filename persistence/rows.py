@@ -54,7 +54,7 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, columns: Any) -> "Row":
         """From the values of COLUMNS."""
-        return cls(*columns[:3], Envelope(*columns[3:12]), *columns[12:])
+        return cls._make((*columns[:3], Envelope._make(columns[3:12]), *columns[12:]))
 
     def content_hash(self) -> bytes:
         return self.envelope.content_hash(payload_hash(self.payload))

@@ -155,5 +155,5 @@ def _kept(source: SourceFile) -> Fact[Any]:
     # A file may hold several aggregators' data, so it is the operator's.
     content = np.frombuffer(source.content, np.uint8)
     return standing(
-        FileIngested(name=source.name, sha256=sha256(content).hexdigest(), content=content), OPERATOR
+        FileIngested(name=source.name, sha256=sha256(source.content).hexdigest(), content=content), OPERATOR
     )

@@ -24,6 +24,13 @@ settings.load_profile("seeded")
 
 _database_numbers = count()
 
+# These mostly wait, for a real tick or for other processes, so they start first and overlap the rest.
+_SLOWEST_FILES = ("test_up.py", "test_faults.py", "test_real_prices.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -68,7 +68,7 @@ def hold_batteries(outlook: Outlook) -> Offers:
     min_kw = np.where(outlook.controllable, np.maximum(-load_kw, outlook.lowest_kw[:, 0]), max_kw)
     return Offers(
         min_kw=min_kw,
-        segments=np.ones(len(min_kw)),
+        segments=np.ones(len(min_kw), dtype=np.int64),
         segment_kw=max_kw - min_kw,
         segment_price_per_mwh=np.zeros(len(min_kw)),
         raise_ceiling_kw=max_kw,

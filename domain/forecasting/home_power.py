@@ -38,7 +38,7 @@ def departures(
     shapes_kw: Floats,
     recent_kw: Floats,
     minute_of_day: NDArray[np.int64],
-    age_minutes: Floats,
+    age_minutes: NDArray[np.int64],
     rated_pv_kw: Floats,
 ) -> tuple[Floats, Floats]:
     """How far the latest reading still moves each home: extra load in kW, and extra PV as a share of usual.

@@ -18,7 +18,7 @@ class CoarseCurves(Record):
         quantum = _short((values.max(axis=1) - values.min(axis=1)) / _LEVELS)
         levels = np.rint((values - lowest[:, None]) / np.where(quantum > 0, quantum, np.inf)[:, None])
         changes = np.diff(levels.clip(0, _LEVELS + 1).astype(np.uint8), axis=1, prepend=np.uint8(0))
-        return cls(lowest=lowest, quantum=quantum, changes=changes)
+        return cls(lowest=lowest, quantum=quantum, changes=np.asarray(changes, np.uint8))
 
     def select(self, rows: Ints) -> "CoarseCurves":
         return CoarseCurves(lowest=self.lowest[rows], quantum=self.quantum[rows], changes=self.changes[rows])

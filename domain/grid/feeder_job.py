@@ -68,7 +68,7 @@ def _notices(feeder: Feeder, shaping: Shaping) -> Iterator[Event]:
     if broken := np.count_nonzero(excess > TOLERANCE):
         constraint = feeder.constraint_name(int(excess.argmax())) if np.isfinite(excess.max()) else ""
         yield LoadBrokeLimit(
-            feeder=feeder.name, constraint=constraint, excess_pu=excess.max(), limits_broken=broken
+            feeder=feeder.name, constraint=constraint, excess_pu=excess.max(), limits_broken=int(broken)
         )
     if shaping.failure:
         yield ShapingFellBack(feeder=feeder.name, reason=str(shaping.failure))

@@ -35,7 +35,7 @@ class Security:
     idle_kw: Floats
 
     def by_bus(self, values: Floats) -> Floats:
-        return np.bincount(self.bus, values, len(self.feeder))
+        return np.asarray(np.bincount(self.bus, values, len(self.feeder)), np.float64)
 
     @cached_property
     def idle_levels(self) -> Floats:

@@ -125,7 +125,7 @@ class _Shaper:
             if np.isinf(worst).any():
                 break
             limits = self._tightened(limits, extremes, worst, broken)
-            stale = broken.any(axis=(1, 2)) | (not exact)
+            stale = [broken[side].any() or not exact for side in SIDES]
             exact = exact or not broken.any() or round_ >= _MOST_ROUNDS // 2
             sides = [self._solve(side, limits[side], exact) if stale[side] else sides[side] for side in SIDES]
         # Some limit is broken by clearings that have little to do with either extreme.

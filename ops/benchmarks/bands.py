@@ -87,7 +87,7 @@ def _follow_offers(outlook: Outlook) -> list[np.ndarray]:
 
 def _outlook(steps: int, step_minutes: int = 5) -> Outlook:
     table = generate_homes(_BATTERIES, buses=141, profiles=1, battery_share=1.0).drop(columns="aggregator")
-    homes = Homes.build(**{name: column.tolist() for name, column in table.items()})
+    homes = Homes.build(**{str(name): column.tolist() for name, column in table.items()})
     prices = realised_prices(steps * step_minutes // 5).reshape(steps, step_minutes // 5, -1).mean(axis=1)
     nothing = np.zeros((_BATTERIES, steps))
     return Outlook(

@@ -36,7 +36,7 @@ def battery_state(context: Context, homes: Homes) -> tuple[Floats, NDArray[np.bo
         share = np.clip((end_minute - minute - 1) / INTERVAL_MINUTES, 0, 1)
         change_kwh = issued.event.expected_kwh - issued.event.stored_kwh
         reported_kwh += share * _of_homes(homes, issued.event.homes, change_kwh, np.zeros(len(homes)))
-    silent = np.isnan(reports).all(axis=(0, 2)) & (patience_minutes > 0)
+    silent = np.asarray(np.isnan(reports).all(axis=(0, 2))) & (patience_minutes > 0)
     return np.where(np.isnan(reported_kwh), stored_kwh, reported_kwh), silent
 
 
