@@ -45,7 +45,9 @@ def test_prices_hold_all_day_and_tomorrows_are_fixed_before_the_lock(cli, backte
     assert (today.event.prices.generation_per_mwh != tomorrow.event.prices.generation_per_mwh).any()
 
     bids = [fact for fact in events_of(ledger, BidSubmitted) if fact.party == "north"]
-    assert [fact.known_at for fact in bids if fact.event.unit.next_day_prices] == [at("15T12:00")]
+    assert [fact.known_at for fact in bids if fact.event.unit.next_day_prices] == [
+        at(f"15T12:{minute:02}") for minute in range(0, 30, 5)
+    ]
     fixed = {*today.event.prices.generation_per_mwh, *today.event.prices.load_per_mwh}
     for fact in bids:
         rebid = fact.event.unit.rebid

@@ -28,7 +28,7 @@ class UnitTerms(Record):
     load_kw: Floats
     service_band: Ints  # the band that holds each service's whole volume
     rebid: Rebid
-    next_day_prices: BandPrices | None = None  # on the one submission that carries the daily offer
+    next_day_prices: BandPrices | None = None  # the daily offer, in the half hour before its lock
 
     def award_by_bus(self, award: Award) -> Award:
         """Energy in the merit order of the buses' own prices, and reserve by the headroom that is left.

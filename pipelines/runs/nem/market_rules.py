@@ -44,10 +44,12 @@ def submit_as_unit(context: Context, bid: Bid) -> Iterator[Event | Fact[Any]]:
         whole_mw="whole-mw" not in waived,
     )
     next_day = trading_day(day.end)
-    is_time = timedelta(0) < price_lock(next_day) - context.clock <= _FIXED_BEFORE_LOCK
-    if is_time and context.known.covering(BandPricesFixed, next_day) is None:
-        tomorrow = _from_forecasts(context, next_day)
-        yield context.fact(tomorrow, interval=next_day)
+    if timedelta(0) < price_lock(next_day) - context.clock <= _FIXED_BEFORE_LOCK:
+        fixed = context.known.covering(BandPricesFixed, next_day)
+        tomorrow = fixed.event if fixed else _from_forecasts(context, next_day)
+        if not fixed:
+            yield context.fact(tomorrow, interval=next_day)
+        # Repeated until the lock, in case a submission is withheld or rejected.
         terms = terms.replace(next_day_prices=tomorrow.prices)
     yield BidSubmitted(bid=unit, unit=terms)
 
