@@ -31,7 +31,7 @@ def referenced_arrays(payload: str) -> list[str]:
 
 
 def compress(content: bytes) -> bytes:
-    return zstandard.compress(content, 3)
+    return zstandard.compress(content, 7)
 
 
 def decompress(digest: str, data: bytes | None) -> bytes:

@@ -7,19 +7,24 @@ from datetime import datetime, timedelta
 from domain.errors import NotReady
 from domain.events import PUBLIC
 from domain.intervals import ALWAYS, Interval
-from domain.known import HINDSIGHT, Stream
 from domain.portfolio import Portfolio
 from domain.run_events import RunCompleted
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
 from pipelines.recording import Clock, cause_of, commit_first, is_foreseen, public_cause_of, record_failure
 from pipelines.runs.deciding import Conditions, Job, decide, strategy_of
+from pipelines.runs.model import RunKind
 from pipelines.runs.trading import trades_on_paper
 
 logger = logging.getLogger(__name__)
 
 # How long after its interval a follow-up keeps being tried.
 PATIENCE = timedelta(days=3)
+
+_COMPLETED = (
+    "SELECT interval_start, interval_end FROM events WHERE ledger_id = %(ledger)s AND portfolio = %(portfolio)s"
+    " AND type = %(type)s AND party = %(party)s AND interval_end > %(start)s AND interval_start < %(end)s AND topic ="
+)
 
 
 @dataclass(frozen=True)
@@ -80,19 +85,26 @@ class FollowUps:
         return not isinstance(error, NotReady) or now >= job.clock + self.result_wait
 
     def _unfinished(self, window: Interval) -> list[Job]:
-        snapshot = Snapshot(self.ledger, self.portfolio.name)
+        portfolio, jobs = self.portfolio, []
+        for kind in strategy_of(portfolio).kinds:
+            for parent in self._not_followed(kind, window) if kind.follows else ():
+                jobs += [
+                    Job(kind.name, own, kind.clock(portfolio, own))
+                    for own in kind.intervals(portfolio, parent)
+                ]
+        due = [job for job in jobs if job.interval.overlaps(window)]
+        return [job for job in due if self.ledger.receipt(job.key(portfolio.name)) is None]
 
-        def completed(kind_name: str) -> set[Interval]:
-            headers = snapshot.overlapping(
-                Stream(RunCompleted.__name__, kind_name, PUBLIC), window, HINDSIGHT
-            )
-            return {Interval(header.start, header.end) for header in headers}
-
-        jobs = []
-        for kind in strategy_of(self.portfolio).kinds:
-            if kind.follows:
-                done = completed(kind.name)
-                for parent in completed(kind.follows) - done:
-                    own = kind.intervals(self.portfolio, parent)
-                    jobs += [Job(kind.name, i, kind.clock(self.portfolio, i)) for i in own if i not in done]
-        return [job for job in jobs if job.interval.overlaps(window)]
+    def _not_followed(self, kind: RunKind, window: Interval) -> list[Interval]:
+        """The database takes the difference, so that days of finished runs are not fetched each time."""
+        found = self.ledger.query(
+            f"{_COMPLETED} %(parent)s EXCEPT {_COMPLETED} %(kind)s",
+            portfolio=self.portfolio.name,
+            type=RunCompleted.__name__,
+            party=PUBLIC,
+            start=window.start,
+            end=window.end,
+            parent=kind.follows,
+            kind=kind.name,
+        )
+        return [Interval(*row) for row in found]

@@ -47,7 +47,7 @@ def test_every_command_and_option_that_it_shows_exists(page):
     shown = [line for language, _, block in BLOCK.findall(page.read_text()) for line in lines_of(block)]
     shown += re.findall(r"`(flexledger [^`]+)`", page.read_text())
     for line in shown:
-        if match := re.search(r"(?:^|[\s/(])flexledger ([a-z][^|#;&>]*)", line):
+        if match := re.search(r"(?:^|[\s/(])flexledger (?!flexledger)([a-z][^|#;&>]*)", line):
             words, command = match[1].split(), typer.main.get_command(app)
             while hasattr(command, "commands") and words:
                 assert words[0] in command.commands, line

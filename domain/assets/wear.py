@@ -21,6 +21,13 @@ def segment_cost_per_mwh(homes: Homes) -> Floats:
     return homes.wear_cost_per_mwh[:, None] + per_life[:, None] * np.diff(_LIFE_USED)
 
 
+def cost_at_depth_per_mwh(homes: Homes, stored_kwh: Floats) -> Floats:
+    """The cost of the segment that each battery is in."""
+    depth = 1 - stored_kwh / np.where(homes.has_battery, homes.battery_kwh, np.inf)
+    segment = np.clip(depth * DEPTH_SEGMENTS, 0, DEPTH_SEGMENTS - 1).astype(np.int64)
+    return segment_cost_per_mwh(homes)[np.arange(len(homes)), segment]
+
+
 def wear_cost(homes: Homes, from_kwh: Floats, to_kwh: Floats) -> Floats:
     """Each home's cost of taking its battery from one level to another. Charging costs nothing."""
     taken_kwh = np.maximum(from_kwh - to_kwh, 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from domain.assets.wear import segment_cost_per_mwh
+from domain.assets.wear import cost_at_depth_per_mwh
 from domain.bidding.outlook import Outlook
 from domain.bidding.value_function import NEGLIGIBLE, insert_piece, pool_violators, tilt_end, trim
 from domain.compiled import MATRIX, NUMBER, VECTOR
@@ -43,8 +43,8 @@ def value_stored_energy(outlook: Outlook) -> EnergyValues:
             outlook.sustain_hours,
             outlook.battery_kw,
             homes.efficiency,
-            # Later steps know a battery's depth only on average.
-            segment_cost_per_mwh(homes).mean(axis=1),
+            # One more kWh now means one more discharged through today's depth, so later steps take its wear.
+            cost_at_depth_per_mwh(homes, outlook.stored_kwh),
             emptiest_kwh - homes.min_kwh,
             fullest_kwh - emptiest_kwh,
             homes.battery_kwh - fullest_kwh,

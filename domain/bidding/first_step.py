@@ -25,7 +25,10 @@ def make_offers(outlook: Outlook, values: EnergyValues) -> Offers:
     most_kw = outlook.battery_power_kw(emptiest_kwh) + pv_kw - load_kw
 
     ceiling_kw, floor_kw = _reserve_extremes_kw(outlook, curtailable_kw)
-    min_kw = np.minimum(np.maximum(floor_kw, least_kw), most_kw)
+    # Where the two differ only by rounding, the floor is taken, and one stored array serves for both.
+    min_kw = np.where(
+        np.abs(floor_kw - least_kw) < NEGLIGIBLE, floor_kw, np.clip(floor_kw, least_kw, most_kw)
+    )
     max_kw = np.minimum(np.maximum(ceiling_kw, min_kw), most_kw)
     segments, segment_kw, price_per_mwh, cheap_kw = _price_segments(
         values.first,
@@ -44,7 +47,8 @@ def make_offers(outlook: Outlook, values: EnergyValues) -> Offers:
     return Offers(
         min_kw=min_kw,
         segments=segments,
-        segment_kw=segment_kw,
+        # Without their rounding noise, widths repeat from one interval to the next and compress well.
+        segment_kw=np.round(segment_kw, 11),
         segment_price_per_mwh=price_per_mwh,
         raise_ceiling_kw=np.where(outlook.controllable, np.maximum(ceiling_kw, max_kw), max_kw),
         lower_floor_kw=np.where(outlook.controllable, np.minimum(floor_kw, min_kw), min_kw),

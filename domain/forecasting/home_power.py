@@ -50,8 +50,11 @@ def departures(
     bright = usual_kw[1] > _DIM_PV_SHARE * rated_pv_kw
     pv_ratio = np.minimum(reading_kw[1] / np.where(bright, usual_kw[1], np.nan), _BRIGHTEST_RATIO)
     return (
-        np.nan_to_num(reading_kw[0] - usual_kw[0]) * _fading(age_minutes, _LOAD_HALF_LIFE_MINUTES)[step[0]],
-        np.nan_to_num(pv_ratio - 1) * _fading(age_minutes, _PV_HALF_LIFE_MINUTES)[step[1]],
+        _coarse(
+            np.nan_to_num(reading_kw[0] - usual_kw[0])
+            * _fading(age_minutes, _LOAD_HALF_LIFE_MINUTES)[step[0]]
+        ),
+        _coarse(np.nan_to_num(pv_ratio - 1) * _fading(age_minutes, _PV_HALF_LIFE_MINUTES)[step[1]]),
     )
 
 
@@ -68,7 +71,13 @@ def forecast_power(
     ahead_minutes = edge_minutes[:-1]
     load_kw = usual_kw[0] + extra_load_kw[:, None] * _fading(ahead_minutes, _LOAD_HALF_LIFE_MINUTES)
     pv_kw = usual_kw[1] * (1 + extra_pv_share[:, None] * _fading(ahead_minutes, _PV_HALF_LIFE_MINUTES))
+    load_kw[:, 0], pv_kw[:, 0] = _coarse(load_kw[:, 0]), _coarse(pv_kw[:, 0])
     return np.maximum(load_kw, 0.0), np.minimum(np.maximum(pv_kw, 0.0), rated_pv_kw[:, None])
+
+
+def _coarse(values: Floats) -> Floats:
+    """To 1/1024, about a watt. Sums of such values are exact, so they and the bids built on them compress well."""
+    return np.rint(values * 1024) / 1024
 
 
 def _fading(minutes: NDArray[np.number], half_life_minutes: float) -> Floats:

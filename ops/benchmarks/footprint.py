@@ -72,6 +72,9 @@ def _growth(engine: Engine, directory: Path) -> Measurement:
         ingest(ledger, inputs, inputs.listed())
         _timed_run_s(ledger, file, number=0)
     _repeat_into_the_past(long, file.portfolio.name)
+    with engine.begin() as connection:
+        # Or the timed commits would queue behind the flushing of that bulk load.
+        connection.execute(text("CHECKPOINT"))
     pairs = [[_timed_run_s(ledger, file, n + 1) for ledger in (short, long)] for n in range(_TIMED_RUNS)]
     short_s, long_s = (median(timings) for timings in zip(*pairs, strict=True))
     method = (

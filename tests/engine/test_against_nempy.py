@@ -4,6 +4,8 @@ from datetime import datetime
 
 import pytest
 
+pytest.importorskip("nempy", reason="nempy does not install on Python 3.13 or later")
+
 from ops.benchmarks.peers.engine_comparison import Comparison
 from ops.examples.generated_nem import write_tables
 
@@ -23,7 +25,7 @@ def real(shared):
 
 def test_aemos_bids(real):
     assert len(real.interval_ends) == 48
-    assert_agreement(real, real.interval_ends[::8])
+    assert_agreement(real, real.interval_ends)
 
 
 def test_generated_bids(tmp_path):
