@@ -99,9 +99,9 @@ def _record(desk: Desk, readings: Sequence[Reading], intake: Intake) -> None:
     if not readings:
         return
     from pipelines.ingestion import ingest
-    from pipelines.unattended.recorded_inputs import RecordedInputs
+    from pipelines.unattended.registered_homes import InputsForRegisteredHomes
 
-    inputs = RecordedInputs(desk.ledger, desk.file())
+    inputs = InputsForRegisteredHomes(desk.ledger, desk.file())
     for reading in readings:
         try:
             added = ingest(desk.ledger, inputs, [reading()])

@@ -7,7 +7,7 @@ import pytest
 pytest.importorskip("nempy", reason="nempy does not install on Python 3.13 or later")
 
 from ops.benchmarks.peers.engine_comparison import Comparison
-from ops.examples.generated_nem import write_tables
+from ops.examples.aemo_bid_tables import write_tables
 
 
 def assert_agreement(comparison, interval_ends):

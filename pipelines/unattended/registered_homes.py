@@ -12,7 +12,7 @@ from pipelines.ingestion import PortfolioInputs
 from pipelines.portfolio_file import PortfolioFile
 
 
-class RecordedInputs(PortfolioInputs):
+class InputsForRegisteredHomes(PortfolioInputs):
     def __init__(self, ledger: Ledger, file: PortfolioFile) -> None:
         known = Known(Snapshot(ledger, file.portfolio.name))
         aggregators = known.require(AggregatorsListed).aggregators
