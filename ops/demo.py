@@ -31,12 +31,10 @@ class Demo:
 
 def run_demo(report: Path, display: ProgressDisplay) -> Demo:
     with tempfile.TemporaryDirectory() as directory:
-        file = load_portfolio(nem.write(Path(directory)).portfolio).with_changes(name="demo")
+        file = load_portfolio(nem.write(Path(directory)).portfolio).with_changes(name="generated-demo")
         start = nem.DAY.replace(tzinfo=file.portfolio.timezone)
         day = Interval(start, start + timedelta(days=1))
-        outcomes = {
-            o.strategy: o for o in compare_strategies(file, day, ["inelastic", "elastic", "perfect"], display)
-        }
+        outcomes = {o.strategy: o for o in compare_strategies(file, day, ["inelastic", "elastic"], display)}
         [outcomes["elastic, unshaped"]] = compare_strategies(
             file.with_changes(ignore_network=True), day, ["elastic"], display
         )

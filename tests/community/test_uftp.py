@@ -1,5 +1,6 @@
 """The exchange with an outside DSO, whose messages are written and read with the UFTP library itself."""
 
+from dataclasses import replace
 from decimal import Decimal
 from uuid import uuid4
 
@@ -12,8 +13,15 @@ from xsdata.models.datatype import XmlDate, XmlDuration
 from domain.assets.device_events import DevicesDispatched
 from domain.assets.homes import Homes
 from domain.community.events import HomesScheduled, MetersRead, StatementIssued
-from domain.community.flex_events import FlexOffered, FlexOrderRefused, FlexRequested, FlexSettled
+from domain.community.flex_events import (
+    FlexOffered,
+    FlexOrderRefused,
+    FlexRequested,
+    FlexRequestRefused,
+    FlexSettled,
+)
 from domain.errors import InputError
+from persistence.appending import Batch
 from persistence.ledger import Ledger
 from pipelines.feeds.options import DataOptions
 from pipelines.feeds.publications import to_facts
@@ -275,3 +283,15 @@ def test_a_day_is_corrected_for_the_homes_that_it_had(street):
     street.run("settlement", "2024-01-10")
     [statement] = events(street.ledger, StatementIssued)
     assert statement.homes.tolist() == ["a", "b", "c"]
+
+
+def test_a_request_that_does_not_fit_its_day_is_refused_once_and_stops_no_run(street):
+    street.receive(request())
+    [received] = street.ledger.decode(list(street.ledger.rows("type = 'FlexRequested'")))
+    cut_off = {name: getattr(received.event, name)[:92] for name in ("min_kw", "max_kw", "requested")}
+    malformed = replace(received, event=received.event.replace(message_id="short", **cut_off))
+    street.ledger.append([Batch("malformed", open_view(street.ledger).portfolio.name, [malformed])])
+    for time in ("10:00", "10:15"):
+        street.run("imbalance", f"2024-01-10T{time}")
+    assert [refusal.request_id for refusal in events(street.ledger, FlexRequestRefused)] == ["short"]
+    assert len(events(street.ledger, FlexOffered)) == 1

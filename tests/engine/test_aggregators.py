@@ -1,15 +1,19 @@
 """Our bids inside the engine."""
 
+from datetime import datetime
+
 import numpy as np
 import pytest
 
 from domain.bidding.bid import Bid
-from domain.bidding.events import BidCleared, BidSubmitted
+from domain.bidding.events import BidCleared, BidSubmitted, FleetMetered
 from domain.clearing.engine.aggregators import clear_with
 from domain.clearing.engine.events import MarketDispatched
 from domain.clearing.price_taker import clear_at_prices
 from domain.intervals import ALWAYS
 from domain.known import Known
+from ops.examples.aemo_bid_tables import write_tables
+from ops.examples.nem_data import write_prices
 from persistence.ledger import Ledger
 from persistence.sources import Snapshot
 from tests.engine.test_dispatch import CAP, market, offer
@@ -88,3 +92,23 @@ def test_the_rolling_run_clears_and_settles_in_the_engine(cli, database, shared,
     paid = sum(amount for name, amount in result["by_market"].items() if name.startswith(("raise", "lower")))
     assert 0 < paid == pytest.approx(reserve_income)
     assert cli("replay", "--ledger", result["ledger"], "--json").json["different"] == 0
+
+
+def test_a_unit_under_the_nems_rules_clears_in_a_generated_market(cli, database, tmp_path):
+    (tmp_path / "market").mkdir()
+    write_tables(tmp_path / "market", datetime(2022, 1, 1, 6), intervals=2, units=40)
+    write_prices(tmp_path / "market", datetime(2021, 12, 30), days=3)
+    (tmp_path / "homes.csv").write_text("home,aggregator,scale,battery_kw,battery_kwh\na,one,1500,5,10\n")
+    (tmp_path / "portfolio.toml").write_text(
+        'name = "fleet"\nmarket = "nem"\nzone = "NSW1"\nhomes = "homes.csv"\ndata = ["market"]\n'
+        '[rolling]\nclearing = "engine"\nbid_rules = "nem"\n'
+    )
+    period = ("--from", "2022-01-01T06:00", "--to", "2022-01-01T06:10")
+    (result,) = cli("backtest", tmp_path / "portfolio.toml", *period, "--json").json["results"]
+    known = Known(Snapshot(Ledger.open(database, result["ledger"]), "fleet"))
+    assert len(known.between(MarketDispatched, ALWAYS)) == 2
+    for cleared in known.between(BidCleared, ALWAYS):
+        bid = known.require(BidSubmitted, cleared.interval).bid
+        assert bid.band_kw.sum() > 0 and not (bid.band_kw % 1000).any()
+        metered_kw = known.require(FleetMetered, cleared.interval).net_kw.sum()
+        assert metered_kw == pytest.approx(cleared.event.award.energy_kw.sum(), abs=1e-3)

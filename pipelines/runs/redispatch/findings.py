@@ -52,6 +52,8 @@ def charts(view: View) -> Iterator[Chart]:
         return
     yield _loading_chart([line for auction in auctions.values() for line in auction.lines])
     steps = view.interval.steps(view.settings(RedispatchSettings).interval_minutes)
+    if len(steps) == 1:
+        return
     starts = [step.start for step in steps]
     reports = [auctions[step].lines if step in auctions else () for step in steps]
     before = [sum(max(abs(line.flow_before_mw) - line.limit_mw, 0) for line in lines) for lines in reports]

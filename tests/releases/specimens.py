@@ -1,0 +1,29 @@
+"""A pytest plugin that keeps the smallest event of each type that the tests on generated data make."""
+
+import os
+from pathlib import Path
+
+from domain.events import Event
+from persistence.fact_cache import size_bytes
+
+FOLDER_VARIABLE = "FLEXLEDGER_SPECIMENS"
+
+_smallest = {}
+_initialise = Event.__init__
+
+
+def _initialise_and_keep(event, **fields):
+    _initialise(event, **fields)
+    name, size = type(event).__name__, size_bytes(event)
+    if name not in _smallest or size < _smallest[name][0]:
+        _smallest[name] = size, event
+
+
+def pytest_runtest_setup(item):
+    # Nothing that comes from real data may end up in a fixture.
+    Event.__init__ = _initialise if "shared" in item.fixturenames else _initialise_and_keep
+
+
+def pytest_sessionfinish():
+    for name, (size, event) in _smallest.items():
+        Path(os.environ[FOLDER_VARIABLE], f"{name}.{size:012}.json").write_text(event.model_dump_json())
