@@ -28,6 +28,11 @@ _database_numbers = count()
 _SLOWEST_FILES = ("test_up.py", "test_faults.py", "test_real_prices.py")
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Archives hold the time they were made, and parallel workers must agree on every test's name.
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)
 

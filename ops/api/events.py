@@ -105,7 +105,7 @@ def event(access: AnyRole, position: Position) -> RecordedEvent:
     if stored is None:
         raise HTTPException(404, "there is no such event")
     if size_bytes(stored.fact.event) > MAX_EVENT_BYTES:
-        raise HTTPException(413, f"its arrays exceed {MAX_EVENT_BYTES // 2**20} MiB; ask for an audit bundle")
+        raise HTTPException(413, f"its arrays exceed {MAX_EVENT_BYTES // 2**20} MiB; ask for an audit file")
     return _shown(access, stored, stored.fact.event.model_dump_json())
 
 
