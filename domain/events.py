@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
-from domain.intervals import Interval
+from domain.intervals import ALWAYS, Interval
 from domain.records import Record
 
 # An event's party is one of these two or an aggregator's name, which never starts with "@".
@@ -67,6 +67,11 @@ class Fact(Generic[E_co]):
     known_at: datetime
     party: str = PUBLIC
     step: str = ""  # the step of a run that decided it
+
+
+def standing(event: Event, party: str = OPERATOR) -> Fact[Any]:
+    """A fact that is about no one interval, and holds until the next of its stream."""
+    return Fact(event, ALWAYS, ALWAYS.start, party)
 
 
 @cache

@@ -41,6 +41,10 @@ class Portfolio(Record):
     def local(self, moment: datetime) -> datetime:
         return moment.astimezone(self.timezone)
 
+    def local_minute(self, moment: datetime) -> str:
+        """In market time, as `--at` takes it."""
+        return self.local(moment).isoformat(timespec="minutes")
+
     def has(self, section: type[Section]) -> bool:
         """False only for a table that has required keys and was left out."""
         return section.section in self.sections

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from domain.assets.homes import Homes
-from domain.events import OPERATOR, PUBLIC, Event, Fact
+from domain.events import OPERATOR, PUBLIC, Fact, standing
 from domain.input_events import AggregatorsListed, FileIngested, HomesRegistered, PortfolioConfigured
-from domain.intervals import ALWAYS, Interval
+from domain.intervals import Interval
 from domain.known import Known
 from domain.portfolio import Portfolio
 from persistence.appending import Batch, Conflict
@@ -145,10 +145,6 @@ def _when_last_read(ledger: Ledger, portfolio: str, key: str) -> Known | None:
 def _concerns(readings: Readings, homes: Mapping[str, Homes]) -> NDArray[np.bool_]:
     names = [own.profile if readings.feed.startswith("profiles") else own.home for own in homes.values()]
     return np.isin(readings.subject, np.concatenate([[""], *names])) & (readings.subject != "")
-
-
-def standing(event: Event, party: str) -> Fact[Any]:
-    return Fact(event, ALWAYS, ALWAYS.start, party)
 
 
 def _kept(source: SourceFile) -> Fact[Any]:

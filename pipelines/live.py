@@ -13,7 +13,7 @@ from domain.trading.events import SubmissionAcknowledged, SubmissionAnswered
 from persistence.ledger import Ledger
 from persistence.outbox import answers_to
 from pipelines.follow_ups import PATIENCE, FollowUps
-from pipelines.gates.making import LONGEST_RUN, LiveRun, local_minute
+from pipelines.gates.making import LONGEST_RUN, LiveRun
 from pipelines.gates.slots import REACH, commands, slot_of
 from pipelines.gateways.choosing import outside_gateway
 from pipelines.gateways.sending import Sender
@@ -96,14 +96,14 @@ class LiveRunner:
         if not nearby:
             raise InputError(f"portfolio {portfolio.name} is not set up for {kind_name} runs")
         if nearby[-1].start != start:
-            before = local_minute(portfolio, nearby[-1].start)
+            before = portfolio.local_minute(nearby[-1].start)
             raise InputError(f"--at must be the start of a {kind_name} interval, such as {before}")
         slot = slot_of(portfolio, kind, nearby[-1], self.operations.lead)
         run = self.run_of(slot.job(portfolio, self.now()))
         earliest = slot.opens - max(_EARLIEST_NOTICE, slot.interval.end - slot.interval.start)
         if not trades_on_paper(portfolio) and self.now() < earliest:
             raise InputError(
-                f"it is too early for that run; it opens at {local_minute(portfolio, slot.opens)}"
+                f"it is too early for that run; it opens at {portfolio.local_minute(slot.opens)}"
             )
         if not (trades_on_paper(portfolio) or run.time_left() or run.receipt()):
             raise InputError(f"{run.too_late()}; only the paper gateway accepts a past --at")

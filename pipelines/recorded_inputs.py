@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from domain.errors import InputError
-from domain.events import OPERATOR, PUBLIC, Fact
+from domain.events import OPERATOR, PUBLIC, Fact, standing
 from domain.input_events import (
     AggregatorsListed,
     FileIngested,
@@ -21,7 +21,6 @@ from persistence.appending import Batch
 from persistence.ledger import Ledger
 from pipelines.feeds.source import SourceFile
 from pipelines.history import RUN_RECORDS
-from pipelines.ingestion import standing
 from pipelines.markets import Setup
 from pipelines.registry import find_market
 from pipelines.runs.model import View

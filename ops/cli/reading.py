@@ -13,7 +13,7 @@ from domain.errors import InputError
 from domain.events import OPERATOR
 from domain.intervals import ALWAYS, Interval
 from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, parse_time, print_json, say
-from ops.cli.selecting import End, Reader, Start, local_text, period_within, select
+from ops.cli.selecting import End, Reader, Start, period_within, select
 
 if TYPE_CHECKING:
     from domain.portfolio import Portfolio
@@ -96,9 +96,9 @@ def _print_event(portfolio: "Portfolio", stored: "StoredEvent") -> None:
     row, fact = stored
     parts = [f"{row.position:>7}", row.envelope.type, party_label(fact.party)]
     if fact.interval != ALWAYS:
-        parts.append(f"for {local_text(portfolio, fact.interval.start)} ({fact.interval.minutes:g} min)")
+        parts.append(f"for {portfolio.local_minute(fact.interval.start)} ({fact.interval.minutes:g} min)")
     if fact.known_at != ALWAYS.start:
-        parts.append(f"known {local_text(portfolio, fact.known_at)}")
+        parts.append(f"known {portfolio.local_minute(fact.known_at)}")
     say(f"{'  '.join(parts)}\n{'':9}{fact.event.describe()}")
 
 

@@ -1,7 +1,6 @@
 """The options that choose part of a ledger."""
 
 from dataclasses import replace
-from datetime import datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -41,10 +40,6 @@ def period_within(whole: Interval, start: str | None, end: str | None, portfolio
     last = whole.end if end is None else parse_time(end, portfolio.timezone, "--to")
     if last <= first:
         raise InputError(
-            f"the period from {local_text(portfolio, first)} to {local_text(portfolio, last)} is empty"
+            f"the period from {portfolio.local_minute(first)} to {portfolio.local_minute(last)} is empty"
         )
     return Interval(first, last)
-
-
-def local_text(portfolio: "Portfolio", moment: datetime) -> str:
-    return portfolio.local(moment).isoformat(timespec="minutes")

@@ -48,9 +48,7 @@ class LiveRun:
         return max(self.closes - self.now(), timedelta())
 
     def too_late(self) -> str:
-        start, closed = (
-            local_minute(self.portfolio, each) for each in (self.job.interval.start, self.closes)
-        )
+        start, closed = (self.portfolio.local_minute(each) for each in (self.job.interval.start, self.closes))
         return f"the gate of the {self.job.kind} run for {start} closed at {closed}"
 
     def receipt(self) -> Receipt | None:
@@ -113,7 +111,3 @@ class LiveRun:
             if conditions.fallback_reason or not self.kind.fallback:
                 raise self.failure(cause_of(error)) from error
             return self._decide_here(replace(conditions, fallback_reason=public_cause_of(error)))
-
-
-def local_minute(portfolio: Portfolio, moment: datetime) -> str:
-    return portfolio.local(moment).isoformat(timespec="minutes")

@@ -104,6 +104,19 @@ class Scope(Enum):
 Decisions = Iterable[Event | Fact[Any]]
 
 
+def with_foresight(portfolio: Portfolio) -> bool:
+    """The `hindsight` of a step that forecasts."""
+    return portfolio.foresight
+
+
+def at_start(portfolio: Portfolio, interval: Interval) -> datetime:
+    return interval.start
+
+
+def at_end(portfolio: Portfolio, interval: Interval) -> datetime:
+    return interval.end
+
+
 @dataclass(frozen=True)
 class Step:
     """A pure function of what was known. Later steps of the run read its events like any others."""

@@ -3,11 +3,12 @@
 import hashlib
 import os
 from collections.abc import Callable, Container, Iterator
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import partial
 
 from domain.errors import InputError
 from domain.intervals import Interval
+from domain.local_clock import day_of
 from pipelines.feeds.auctions import CENTRAL_EUROPE
 from pipelines.feeds.entsoe_xml import refusal_reason
 from pipelines.feeds.live.client import Client, FeedUnavailable, Reply
@@ -36,15 +37,18 @@ class Entsoe:
 
     def latest(self, period: Interval, have: Container[str]) -> dict[str, Callable[[], Iterator[SourceFile]]]:
         """By feed: imbalance prices of the period's days, and day-ahead prices for one day more."""
-        first, last = (_day_of(moment) for moment in (period.start, period.end))
+        first, last = (day_of(moment, CENTRAL_EUROPE) for moment in (period.start, period.end))
         periods = {
-            "day-ahead": Interval(first.start, _day_of(last.end).end),
+            "day-ahead": Interval(first.start, day_of(last.end, CENTRAL_EUROPE).end),
             "imbalance": Interval(first.start, last.end),
         }
         return {feed: partial(self._new_files, feed, days, have, []) for feed, days in periods.items()}
 
     def history(self, period: Interval, have: Container[str], missing: list[str]) -> Iterator[SourceFile]:
-        days = Interval(_day_of(period.start).start, _day_of(period.end - timedelta(seconds=1)).end)
+        days = Interval(
+            day_of(period.start, CENTRAL_EUROPE).start,
+            day_of(period.end - timedelta(seconds=1), CENTRAL_EUROPE).end,
+        )
         for feed in _DOCUMENT_TYPES:
             yield from self._new_files(feed, days, have, missing)
 
@@ -116,10 +120,6 @@ class Entsoe:
             digest.update(readings.start.tobytes() + readings.values.tobytes())
         suffix = "zip" if content.startswith(b"PK") else "xml"
         return SourceFile(f"entsoe-{feed}-{_date(first_day)}-{digest.hexdigest()[:12]}.{suffix}", content)
-
-
-def _day_of(moment: datetime) -> Interval:
-    return Interval.local_day(moment.astimezone(CENTRAL_EUROPE).date(), CENTRAL_EUROPE)
 
 
 def _date(day: Interval) -> str:

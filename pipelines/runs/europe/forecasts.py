@@ -16,7 +16,6 @@ from domain.forecasting.ev_use import learned_habits, stay_scenarios
 from domain.forecasting.forecast_events import QUANTILE_LEVELS, EvStaysForecast, ForecastIssued, Source
 from domain.forecasting.seasonal import Forecast, history_before, seasonal_forecast
 from domain.intervals import Interval
-from domain.portfolio import Portfolio
 from domain.records import Floats, Texts
 from domain.series import NO_SUBJECT
 from pipelines.runs.europe.devices import actual_stays
@@ -29,7 +28,7 @@ from pipelines.runs.europe.readings import (
     fleet_of,
     sessions_of,
 )
-from pipelines.runs.model import Context, Scope, Step
+from pipelines.runs.model import Context, Scope, Step, with_foresight
 
 EV_AVAILABILITY = Series("ev_sessions", "ev_plugged_in", 0.0)
 
@@ -120,13 +119,9 @@ def forecast_homes(context: Context) -> Iterator[Event]:
         yield from _issued(EV_AVAILABILITY, NO_SUBJECT, _cars_plugged_in(context, evs), "model")
 
 
-def _has_foresight(portfolio: Portfolio) -> bool:
-    return portfolio.foresight
-
-
 FORECAST_STEPS = (
-    Step("forecast-market", forecast_market, Scope.PUBLIC, hindsight=_has_foresight),
-    Step("forecast-homes", forecast_homes, hindsight=_has_foresight),
+    Step("forecast-market", forecast_market, Scope.PUBLIC, hindsight=with_foresight),
+    Step("forecast-homes", forecast_homes, hindsight=with_foresight),
 )
 
 

@@ -1,7 +1,5 @@
 """The strategies `day-ahead` and `flex`."""
 
-from datetime import datetime
-
 from domain.community.settings import CommunitySettings
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
@@ -10,17 +8,13 @@ from pipelines.runs.europe.day_ahead import CLEARING_RUN, DAY_AHEAD_RUN
 from pipelines.runs.europe.settlement import settlement_run
 from pipelines.runs.europe.spare import HOST
 from pipelines.runs.europe.tables import FLEX_TABLES, TABLES
-from pipelines.runs.model import RunKind, Scope, Step, Strategy
+from pipelines.runs.model import RunKind, Scope, Step, Strategy, at_start
 from pipelines.runs.redispatch import findings as congestion_findings
 from pipelines.runs.redispatch.kinds import congestion_kinds
 
 
 def _imbalance_intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
     return period.steps(portfolio.settings(CommunitySettings).imbalance_minutes)
-
-
-def _at_the_start(_: Portfolio, interval: Interval) -> datetime:
-    return interval.start
 
 
 IMBALANCE_RUN = RunKind(
@@ -36,7 +30,7 @@ IMBALANCE_RUN = RunKind(
         Step("take-orders", imbalance.take_orders),
     ),
     _imbalance_intervals,
-    _at_the_start,
+    at_start,
 )
 
 DAY_AHEAD = Strategy(

@@ -18,6 +18,7 @@ from domain.forecasting.home_power import (
     with_defaults,
 )
 from domain.intervals import Interval
+from domain.local_clock import day_of
 from domain.records import Floats
 from domain.series import rows_of
 from pipelines.runs.home_readings import home_power
@@ -33,7 +34,7 @@ _RECENT_STARTS = np.arange(-_RECENT_MINUTES, 0, INTERVAL_MINUTES)
 
 def forecast_homes(context: Context) -> Iterator[Event | Fact[Any]]:
     homes, start = context.homes, context.interval.start
-    today = Interval.local_day(context.portfolio.local(start).date(), context.portfolio.timezone)
+    today = day_of(start, context.portfolio.timezone)
     learned = context.known.covering(HomeShapesLearned, today)
     if learned is None or not np.array_equal(learned.event.homes, homes.home):
         learned = learned or context.known.covering(

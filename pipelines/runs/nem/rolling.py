@@ -1,11 +1,9 @@
 """The runs of the NEM. Strategies differ only in how they forecast prices and bid."""
 
-from datetime import datetime
-
 from domain.bidding.settings import INTERVAL_MINUTES
 from domain.intervals import Interval
 from domain.portfolio import Portfolio
-from pipelines.runs.model import RunKind, Scope, Step, Strategy
+from pipelines.runs.model import RunKind, Scope, Step, Strategy, at_end, at_start, with_foresight
 from pipelines.runs.nem import bidding, clearing, settlement
 from pipelines.runs.nem.charts import rolling_charts
 from pipelines.runs.nem.congestion import CONGESTION_KINDS
@@ -21,10 +19,6 @@ from pipelines.runs.nem.submission import submit
 from pipelines.runs.redispatch import findings as congestion
 
 
-def _has_foresight(portfolio: Portfolio) -> bool:
-    return portfolio.foresight
-
-
 def _dispatch_intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
     return period.steps(INTERVAL_MINUTES)
 
@@ -34,16 +28,8 @@ def _days_open_to_revision(portfolio: Portfolio, period: Interval) -> list[Inter
     return [] if portfolio.backtest else period.local_days(portfolio.timezone)
 
 
-def _at_start(portfolio: Portfolio, interval: Interval) -> datetime:
-    return interval.start
-
-
-def _at_end(portfolio: Portfolio, interval: Interval) -> datetime:
-    return interval.end
-
-
-FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsight=_has_foresight)
-_FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=_has_foresight)
+FORECAST_PRICES = Step("forecast-prices", forecast_prices, Scope.PUBLIC, hindsight=with_foresight)
+_FORECAST_HOMES = Step("forecast-homes", forecast_homes, hindsight=with_foresight)
 _SECURE_AND_SUBMIT = (SHAPE, Step("submit", submit))
 _CLEAR = (CLEAR_IN_ENGINE, Step("clear", clearing.clear, hindsight=True))
 _DISPATCH = (Step("dispatch", clearing.dispatch, hindsight=True), SUPPORT)
@@ -52,7 +38,7 @@ _CLEARING = RunKind(
     "rolling-clearing",
     (*_CLEAR, *_DISPATCH),
     _dispatch_intervals,
-    _at_start,
+    at_start,
     follows="rolling",
     fallback=_DISPATCH,
 )
@@ -64,14 +50,14 @@ _DELIVERY = RunKind(
         Step(settlement.SETTLE, settlement.settle, hindsight=True),
     ),
     _dispatch_intervals,
-    _at_end,
+    at_end,
     follows=_CLEARING.name,
 )
 _SETTLEMENT = RunKind(
     "settlement",
     (Step(settlement.CORRECT, settlement.correct_day, hindsight=True),),
     _days_open_to_revision,
-    _at_end,
+    at_end,
     revisable=True,
 )
 
@@ -85,8 +71,8 @@ def rolling_strategy(bid: Step, prices: Step = FORECAST_PRICES, *, negotiates: b
         "rolling",
         (prices, _FORECAST_HOMES, bid, *(() if negotiates else (OFFER,)), *_SECURE_AND_SUBMIT),
         _dispatch_intervals,
-        _at_start,
-        gate=_at_start,
+        at_start,
+        gate=at_start,
         fallback=(_FORECAST_HOMES, Step("hold", bidding.hold), *_SECURE_AND_SUBMIT),
     )
     return Strategy(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import partial
 
 from domain.intervals import Interval
@@ -10,7 +10,7 @@ from domain.portfolio import Portfolio
 from domain.records import Floats
 from domain.redispatch.batteries import Spare
 from domain.redispatch.settings import GridSettings, RedispatchSettings
-from pipelines.runs.model import Context, RunKind, Scope, Step
+from pipelines.runs.model import Context, RunKind, Scope, Step, at_end, with_foresight
 from pipelines.runs.redispatch.bidding import bid_from_homes, bid_from_prosumers
 from pipelines.runs.redispatch.clearing import activate, hold_auction
 from pipelines.runs.redispatch.flows import call_early, foresee
@@ -35,14 +35,14 @@ def congestion_kinds(host: Host) -> tuple[RunKind, ...]:
     return (
         RunKind(
             "congestion-call",
-            (Step("call-bids", call_early, Scope.OPERATOR, hindsight=_has_foresight),),
+            (Step("call-bids", call_early, Scope.OPERATOR, hindsight=with_foresight),),
             _intervals,
             clock=lambda _, interval: interval.start - CALL_NOTICE,
         ),
         RunKind(
             "congestion",
             (
-                Step("foresee", foresee, Scope.OPERATOR, hindsight=_has_foresight),
+                Step("foresee", foresee, Scope.OPERATOR, hindsight=with_foresight),
                 Step("bid-from-homes", partial(bid_from_homes, host.spare)),
                 Step("bid-from-prosumers", bid_from_prosumers, Scope.OPERATOR),
                 Step("auction", hold_auction, Scope.OPERATOR),
@@ -59,14 +59,14 @@ def congestion_kinds(host: Host) -> tuple[RunKind, ...]:
                 Step("measure-homes", partial(measure_homes, host.battery_kw), hindsight=True),
             ),
             _intervals,
-            clock=_at_the_end,
+            clock=at_end,
             follows="congestion",
         ),
         RunKind(
             host.settlement_kind,
             (Step(SETTLE_STEP, settle, Scope.OPERATOR, hindsight=True),),
             _intervals,
-            clock=_at_the_end,
+            clock=at_end,
             revisable=True,
         ),
     )
@@ -76,11 +76,3 @@ def _intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
     if not portfolio.has(GridSettings):
         return []
     return period.steps(portfolio.settings(RedispatchSettings).interval_minutes)
-
-
-def _at_the_end(_: Portfolio, interval: Interval) -> datetime:
-    return interval.end
-
-
-def _has_foresight(portfolio: Portfolio) -> bool:
-    return portfolio.foresight

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from domain.errors import InputError
-from domain.events import OPERATOR, PUBLIC, Event, Fact
+from domain.events import PUBLIC, Fact, standing
 from domain.grid.case import Case
 from domain.grid.dc import DcNetwork
 from domain.grid.tracing import distribution_factors
-from domain.intervals import ALWAYS
 from domain.redispatch.events import ConnectionsRegistered, GridRegistered, StandingBidsRegistered
 from domain.redispatch.lines import monitored_lines, rated_lines
 from domain.redispatch.prosumers import Factors
@@ -25,18 +24,14 @@ def standing_facts(setup: Setup) -> Iterator[Fact[Any]]:
     case = _read_case(setup, grid.case)
     network = DcNetwork(case, () if grid.reference_bus is None else (grid.reference_bus,))
     lines = monitored_lines(case, grid.monitored) if grid.monitored else rated_lines(case)
-    yield _standing(GridRegistered(case=case, lines=lines))
+    yield standing(GridRegistered(case=case, lines=lines))
     if rules.bids is not None:
-        yield _standing(StandingBidsRegistered(bids=read_bids(setup.read(rules.bids), network)))
+        yield standing(StandingBidsRegistered(bids=read_bids(setup.read(rules.bids), network)))
     factors = _factors(setup, grid.distribution, network)
     _check_homes(setup, factors)
-    yield _standing(ConnectionsRegistered(factors=factors), PUBLIC)
+    yield standing(ConnectionsRegistered(factors=factors), PUBLIC)
     if rules.prosumers is not None:
-        yield _standing(read_prosumers(setup.read(rules.prosumers), factors))
-
-
-def _standing(event: Event, party: str = OPERATOR) -> Fact[Any]:
-    return Fact(event, ALWAYS, ALWAYS.start, party)
+        yield standing(read_prosumers(setup.read(rules.prosumers), factors))
 
 
 def _read_case(setup: Setup, path: str) -> Case:
