@@ -36,7 +36,7 @@ class BacktestSettings(Section):
         default=USUAL_DELAY_MINUTES
     )
     """By feed, how long a value takes to arrive after [its date](inputs.md#when-a-value-counts-as-known), as in
-    `{ imbalance = 30 }`. A feed that is left out keeps its default, and one number sets them all. A value that is
+    `{ imbalance = 2880 }`. A feed that is left out keeps its default, and one number sets them all. A value that is
     dated after the end of its interval, as by a `known_at` column, is not delayed further."""
 
     lead_minutes: int | None = Field(default=None, ge=0, le=60)

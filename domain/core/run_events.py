@@ -79,6 +79,8 @@ class PriceGapFound(Event):
 
     feed: str
     treatment: Literal["skipped", "filled"]  # filled with the last price before it
+    # Of trading, which is a whole day where days are bid for. Time that two gaps share counts for the first.
+    left_out_minutes: int = added_field(0)
 
     def describe(self) -> str:
         return f"A gap in the prices of feed {self.feed} was {self.treatment}."

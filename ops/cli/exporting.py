@@ -131,6 +131,7 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write a table as CSV on standard output, or to a file."""
+    from pipelines.queries.hindsight import hindsight_of
     from pipelines.queries.tables import default_period, has_both_books, ledger_table
 
     opened = open_ledger(ledger)
@@ -139,12 +140,15 @@ def export(
     found = ledger_table(opened, view, table, book)
     if book is None and table in ("entries", "statement") and has_both_books(opened, view):
         say("This is the real book. The period also has paper money, which --book paper shows.", error=True)
+    if hindsight := hindsight_of(view):
+        say(f"This ledger's decisions used hindsight: {', '.join(hindsight)}.", error=True)
+    about = {"table": table, "hindsight": hindsight}
     if output and as_json:
-        print_json({"table": table, "file": str(output), "count": _write_table(found, output)})
+        print_json(about | {"file": str(output), "count": _write_table(found, output)})
     elif output:
         say(f"Wrote {_write_table(found, output):,} rows to {output}.")
     elif as_json:
-        print_json({"table": table, "rows": [dict(row) for row in found.rows]})
+        print_json(about | {"rows": [dict(row) for row in found.rows]})
     else:
         _print_csv(found)
 

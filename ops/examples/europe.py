@@ -18,6 +18,7 @@ zone = "NL"
 strategy = "flex"  # "day-ahead" keeps to the day-ahead schedule
 homes = "homes.csv"
 data = ["generated-*.csv"]  # ENTSO-E, Elia and NEM12 files can be listed as they come
+# Add "estimates.csv", which is generated too, to trade on the grid operator's estimates of the imbalance price.
 
 [community]
 imbalance_minutes = 30  # how often the imbalance run is made: 15, 30 or 60
@@ -49,12 +50,14 @@ def write(directory: Path, day: date = date(2026, 3, 17), history_days: int = 14
     midnights = pd.date_range(day - timedelta(history_days), day + timedelta(4), tz=MARKET_TIMEZONE)
     starts = pd.date_range(midnights[0], midnights[-1], freq="15min", inclusive="left")
     sun = europe_data.sunshine(random, starts)
-    europe_data.prices(random, starts, sun).to_csv(directory / "generated-prices.csv")
+    prices = europe_data.prices(random, starts, sun)
+    prices.to_csv(directory / "generated-prices.csv")
     europe_data.weather(random, starts).to_csv(directory / "generated-weather.csv")
     europe_data.profiles(random, starts, sun, count=4).to_csv(directory / "generated-profiles.csv")
     europe_data.sessions(random, midnights, "commuter").to_csv(
         directory / "generated-sessions.csv", index=False
     )
+    europe_data.estimates(random, prices.loc[midnights[history_days] :]).to_csv(directory / "estimates.csv")
     (directory / "homes.csv").write_text(_HOMES, encoding="utf-8")
     (directory / "portfolio.toml").write_text(_PORTFOLIO, encoding="utf-8")
     return Example(directory / "portfolio.toml", str(day), str(day + timedelta(2)), ("day-ahead", "flex"))

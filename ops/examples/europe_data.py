@@ -30,6 +30,14 @@ def prices(random: np.random.Generator, starts: pd.DatetimeIndex, sun: Floats) -
     return pd.DataFrame(columns, starts.rename("interval_start")).round(2)
 
 
+def estimates(random: np.random.Generator, prices: pd.DataFrame) -> pd.DataFrame:
+    """A grid operator's estimates of the imbalance price by the minute, which improve through each quarter-hour."""
+    middle = prices[["imbalance_long_price", "imbalance_short_price"]].mean(axis=1).to_numpy()
+    error = random.normal(0, 10, (len(prices), 15))[:, ::-1].cumsum(axis=1)[:, ::-1]
+    starts = pd.date_range(prices.index[0], periods=error.size, freq="min", name="interval_start")
+    return pd.DataFrame({"estimated_imbalance_price": (middle[:, None] + error).ravel().round(2)}, starts)
+
+
 def weather(random: np.random.Generator, starts: pd.DatetimeIndex) -> pd.DataFrame:
     """Outdoor temperatures of a cool season, warmest in the afternoon."""
     temperature_c = 5 + 7 * _peak(_hours(starts), 15, 4) + 1.5 * _drift(random, len(starts), 150)

@@ -32,6 +32,7 @@ peak_minimum_kw = 2.5
 def write(directory: Path) -> Example:
     """Write the example's files. Each home has a 40 A connection."""
     example = europe.write(directory)
+    (directory / "estimates.csv").unlink()  # its strategy does not trade on imbalance prices
     homes = pd.read_csv(directory / "homes.csv", dtype=str)
     homes.assign(tariff="digital-meter", import_limit_kw="9.2").to_csv(directory / "homes.csv", index=False)
     example.portfolio.write_text(_PORTFOLIO, encoding="utf-8")

@@ -27,7 +27,13 @@ from pipelines.queries.history import (
     party_label,
 )
 from pipelines.queries.outcomes import ACKNOWLEDGED, RunOutcome, with_outcomes
-from pipelines.queries.results import book_keepers, price_gaps_in, shares_of_perfect, yardsticks_of
+from pipelines.queries.results import (
+    book_keepers,
+    is_same_case,
+    price_gaps_in,
+    shares_of_perfect,
+    yardsticks_of,
+)
 from pipelines.queries.tables import GENERAL_TABLES, entries_in, statement_lines
 
 _EXTREMES_SHOWN = 5
@@ -150,14 +156,11 @@ class LedgerReport:
 
 
 def compare_with_perfect(columns: Sequence[LedgerReport]) -> None:
-    """Give each column its share of perfect foresight, where that was run for the same portfolio and period."""
-    alike = defaultdict[tuple[str, Interval], list[LedgerReport]](list)
+    """Give each column its share of perfect foresight, where that was run for the same case."""
     for column in columns:
-        alike[column.portfolio.name, column.view.interval].append(column)
-    for own in alike.values():
-        shares = shares_of_perfect([(each.gain_over_self_consumption, each.hindsight) for each in own])
-        for column, share in zip(own, shares, strict=True):
-            column.share_of_perfect = share
+        alike = [column, *(other for other in columns if is_same_case(column.view, other.view))]
+        gains = [(each.gain_over_self_consumption, each.hindsight) for each in alike]
+        column.share_of_perfect = shares_of_perfect(gains)[0]
 
 
 def statement_tables(posted: Sequence[PostedEntry], view: View) -> list[StatementTable]:

@@ -123,9 +123,10 @@ def gaps_text(gaps: Sequence[Mapping[str, Any]]) -> str:
     listed = [f"{gap['feed']} from {format_utc(gap['start'])}" for gap in gaps[:_GAPS_LISTED]]
     more = f" and {len(gaps) - _GAPS_LISTED:,} more" if len(gaps) > _GAPS_LISTED else ""
     count = "1 gap" if len(gaps) == 1 else f"{len(gaps):,} gaps"
-    return (
-        f"{count} in prices {gaps[0]['treatment']}, {duration_text(length)} in all: {', '.join(listed)}{more}"
-    )
+    left_out = timedelta(minutes=sum(gap["left_out_minutes"] for gap in gaps))
+    cost = f", which left out {duration_text(left_out)} of trading" if left_out > length else ""
+    treated = f"{count} in prices {gaps[0]['treatment']}, {duration_text(length)} in all"
+    return f"{treated}{cost}: {', '.join(listed)}{more}"
 
 
 def figure_tables(columns: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, list[Any]]]:

@@ -38,8 +38,11 @@ class PriceGaps:
             if gap.end - gap.start > self._longest:
                 raise self._error(feed, gap, "which is longer than longest_gap_minutes in [backtest]")
             if self._settings.price_gaps == "skip":
-                skipped += self._traded_in(feed, gap)
-                facts.append(Fact(PriceGapFound(feed=feed.name, treatment="skipped"), gap, gap.end, PUBLIC))
+                left_out = [each for each in self._traded_in(feed, gap) if each not in skipped]
+                skipped += left_out
+                minutes = round(sum(each.minutes for each in left_out))
+                found = PriceGapFound(feed=feed.name, treatment="skipped", left_out_minutes=minutes)
+                facts.append(Fact(found, gap, gap.end, PUBLIC))
             elif before is None:
                 raise self._error(feed, gap, "and none just before that to fill it with")
             else:

@@ -28,7 +28,7 @@ from pipelines.portfolio.file import (
 from pipelines.portfolio.settings_errors import SettingsChecker
 from pipelines.portfolio.unused import unused_override_warnings
 from pipelines.queries.history import RUN_RECORDS, Selection, StoredEvent, find_events
-from pipelines.queries.results import BacktestResult, result_of
+from pipelines.queries.results import BacktestResult, is_same_case, open_view, result_of, with_shares
 
 _CHANGEABLE_KEYS = ("strategy", "seed", "foresight", "ignore_network")
 _EXAMPLES = 5
@@ -94,9 +94,10 @@ def replay_with_changes(
     runs = list(decided[0] | decided[1])
     different = [run for run in runs if decided[0].get(run) != decided[1].get(run)]
     examples = [_first_change(before, after, run) for run in different[:_EXAMPLES]]
-    return WhatIf(
-        result_of(before), result_of(after), len(runs), len(different), examples, dict(inputs.left_out)
-    )
+    results = [result_of(before), result_of(after)]
+    if is_same_case(open_view(before), open_view(after)):
+        results = with_shares(results)
+    return WhatIf(results[0], results[1], len(runs), len(different), examples, dict(inputs.left_out))
 
 
 def _changed(portfolio: Portfolio, overrides: Sequence[str]) -> Portfolio:

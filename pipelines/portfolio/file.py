@@ -156,8 +156,10 @@ def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
         target = values
         for table in tables:
             target = target.setdefault(table, {}) if isinstance(target, dict) else target
-        if not equals or not isinstance(target, dict):
+        if not equals:
             raise InputError(f"--set {override}: expected table.key=value")
+        if not isinstance(target, dict):
+            raise InputError(f"--set {override}: {'.'.join(tables)} is not a table here, so set it whole")
         try:
             target[name] = _parsed(f"value = {text}", f"--set {key}")["value"]
         except tomllib.TOMLDecodeError:

@@ -1,10 +1,12 @@
 """Why a result is better informed than a live run could have been."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from domain.core.backtest_settings import USUAL_DELAY_MINUTES, timing_of
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
+from domain.core.run_events import BacktestStarted
 from pipelines.engine.model import View
 from pipelines.engine.wiring import find_market, strategy_of
 
@@ -18,7 +20,8 @@ def hindsight_of(view: View) -> list[str]:
     causes += [
         f"{table.section}.{key}" for table, key in strategy.hindsight_keys if portfolio.is_set(table, key)
     ]
-    return causes + (_too_early(view) if portfolio.backtest else [])
+    started = view.known.latest(BacktestStarted)
+    return causes + (_too_early(replace(view, interval=started.interval)) if started else [])
 
 
 def is_all_knowing(hindsight: Sequence[str]) -> bool:
@@ -27,14 +30,16 @@ def is_all_knowing(hindsight: Sequence[str]) -> bool:
 
 
 def _too_early(view: View) -> list[str]:
-    """The timings that are set to zero, though they never are in reality."""
+    """The timings that are shorter than they ever are in reality."""
     portfolio, strategy, timing = view.portfolio, strategy_of(view.portfolio), timing_of(view.portfolio)
-    at_once = [
-        feed for feed, usual in USUAL_DELAY_MINUTES.items() if usual and not timing.delay_minutes[feed]
-    ]
+    delay = timing.delay_minutes
+    early = {feed: "no" for feed, usual in USUAL_DELAY_MINUTES.items() if usual and not delay[feed]}
+    # What comes sooner than settlement prices is an estimate of them, but the file holds the final ones.
+    if 0 < delay["imbalance"] < USUAL_DELAY_MINUTES["imbalance"]:
+        early["imbalance"] = "short"
     if not strategy.has_kind("imbalance"):  # Then those prices only settle.
-        at_once = [feed for feed in at_once if not feed.startswith("imbalance")]
-    causes = [f"no delay of {feed}" for feed in at_once if _has_undated_values(view, feed)]
+        early = {feed: how for feed, how in early.items() if not feed.startswith("imbalance")}
+    causes = [f"{how} delay of {feed}" for feed, how in early.items() if _has_undated_values(view, feed)]
     first_day = Interval.of(view.interval.start, 1440)
     if any(
         kind.opens(portfolio, interval, timing.lead) >= kind.gate(portfolio, interval)

@@ -119,9 +119,20 @@ def price_gaps_in(view: View) -> list[dict[str, Any]]:
             "start": f.interval.start,
             "end": f.interval.end,
             "treatment": f.event.treatment,
+            "left_out_minutes": f.event.left_out_minutes,
         }
         for f in view.known.between(PriceGapFound, view.interval)
     ]
+
+
+def is_same_case(one: View, other: View) -> bool:
+    """Whether two results have the same period, homes and settings, whatever their strategy and foresight."""
+    theirs = other.portfolio.replace(strategy=one.portfolio.strategy, foresight=one.portfolio.foresight)
+    return (
+        (one.interval, one.aggregators) == (other.interval, other.aggregators)
+        and one.portfolio.equals(theirs)
+        and all(one.homes_of(name).equals(other.homes_of(name)) for name in one.aggregators)
+    )
 
 
 def shares_of_perfect(gains: Sequence[tuple[Decimal | None, Sequence[str]]]) -> list[float | None]:

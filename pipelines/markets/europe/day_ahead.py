@@ -19,6 +19,7 @@ from domain.core.local_clock import day_of
 from domain.core.portfolio import Portfolio
 from domain.core.quarter_hours import STEP_MINUTES, delivery_date, step_of, step_start
 from domain.core.records import Floats
+from domain.core.run_events import PriceGapFound
 from domain.core.trading import standing_submission
 from domain.forecasting.seasonal import history_before
 from domain.markets.europe.events import PositionCleared, PositionSubmitted
@@ -63,6 +64,11 @@ def product_minutes_of(context: Context) -> int:
     if published:
         last_day = day_of(published.interval.start, context.portfolio.timezone)
         price_per_mwh = DAY_AHEAD_PRICE.values(context.known, last_day)[0]
+        # A price that was carried into the next hour through a gap is no sign of a shorter product.
+        for gap in context.known.between(PriceGapFound, last_day):
+            if gap.event.feed == DAY_AHEAD_PRICE.feed:
+                first, end = (step_of(time, last_day) for time in (gap.interval.start, gap.interval.end))
+                price_per_mwh[max(first, 0) : end] = np.nan
     zone = zone_key(context.portfolio.zone)
     return product_minutes(context.interval, zone, context.settings(CommunitySettings), price_per_mwh)
 

@@ -17,6 +17,7 @@ from domain.core.series import NO_SUBJECT
 from domain.markets.europe.events import PositionCleared
 from domain.markets.europe.flex_events import FlexibilityAssessed
 from domain.markets.nem.events import FleetMetered, PricesForecast, SetPointsIssued
+from ops.examples import europe
 from persistence.ledger.ledger import Ledger
 from pipelines.engine.wiring import strategy_of
 from pipelines.live.slots import slot_of
@@ -100,6 +101,25 @@ def test_the_last_estimate_to_arrive_guides_trading_and_final_prices_settle(cli,
     assert cli("replay", "--ledger", ledger.name, "--json").json["different"] == 0
 
 
+def test_final_imbalance_prices_that_come_early_are_labelled_in_exports_too(cli, flex):
+    result, *_ = flex("--set", "backtest.delay_minutes.imbalance=30")
+    assert result["hindsight"] == ["short delay of imbalance"]
+    for table in (["entries"], ["uftp-messages"], ["devices", "--from", "2024-01-10T23:00"]):
+        exported = cli("export", *table, "--ledger", result["ledger"], "--json")
+        assert exported.json["hindsight"] == result["hindsight"]
+        assert "used hindsight: short delay of imbalance" in exported.err
+
+
+def test_the_examples_estimates_end_close_to_its_imbalance_prices(cli, tmp_path):
+    portfolio = europe.write(tmp_path, history_days=1).portfolio
+    [read] = cli("inspect", portfolio.parent / "estimates.csv", "--json").json["series"]
+    assert (read["feed"], read["points"]) == ("imbalance_estimate", 4 * 1440)
+    estimates = pd.read_csv(tmp_path / "estimates.csv")["estimated_imbalance_price"].to_numpy()
+    final = pd.read_csv(tmp_path / "generated-prices.csv").filter(like="imbalance").mean(axis=1)[96:]
+    error = np.abs(estimates.reshape(-1, 15) - final.to_numpy()[:, None]).mean(axis=0)
+    assert 0 < error[-1] < error[0] / 3
+
+
 def test_a_what_if_can_change_a_delay(cli, flex):
     (late, *_), (at_once, *_) = flex(), flex(*AT_ONCE)
     found = cli("replay", "--ledger", late["ledger"], "--set", "backtest.delay_minutes.imbalance=0", "--json")
@@ -127,6 +147,12 @@ def test_a_wrong_timing_is_refused(cli, tmp_path, setting, message):
         message
         in cli("backtest", write_fleet(tmp_path), *HALF_HOUR, "--set", f"backtest.{setting}", status=2).err
     )
+
+
+def test_one_feeds_delay_cannot_be_set_within_a_single_number(cli, tmp_path):
+    both = ("--set", "backtest.delay_minutes=0", "--set", "backtest.delay_minutes.meter=5")
+    refusal = cli("backtest", write_fleet(tmp_path), *HALF_HOUR, *both, status=2).err
+    assert "backtest.delay_minutes is not a table here" in refusal
 
 
 def test_a_nem_bid_is_made_when_the_scheduler_would_make_it(cli, database, tmp_path):

@@ -1,10 +1,14 @@
 """What stands beside a backtest's benefit, and how it passes gaps in prices."""
 
+import re
+
 import pandas as pd
 import pytest
 
+from domain.markets.europe.events import PositionSubmitted
+from persistence.ledger.ledger import Ledger
 from tests.domain.markets.europe.cases import write_portfolio
-from tests.pipelines.markets.nem.fleets import rewrite, write_fleet
+from tests.pipelines.markets.nem.fleets import events_of, rewrite, write_fleet
 
 EVENING = ("--from", "2025-01-15T19:30", "--to", "2025-01-15T20:30")
 DAYS = ("--from", "2024-01-09", "--to", "2024-01-12", "--strategy", "day-ahead")
@@ -66,7 +70,8 @@ def test_a_short_gap_in_dispatch_prices_is_passed_and_reported(cli, gappy_fleet,
     report = gappy_fleet.parent / "report.html"
     [result] = backtest(cli, gappy_fleet, *EVENING, *choice, "--report", report)
     gap = {"start": "2025-01-15T09:50:00Z", "end": "2025-01-15T10:00:00Z"}
-    assert result["price_gaps"] == [{"feed": "nem_dispatch", **gap, "treatment": treatment}]
+    treated = {"treatment": treatment, "left_out_minutes": 5 * (12 - count)}
+    assert result["price_gaps"] == [{"feed": "nem_dispatch", **gap, **treated}]
     given = pd.read_csv(gappy_fleet.parent / "generated-dispatch.csv").RRP[234:244].tolist()
     cleared = table(cli, "clearings", result).query("market == 'energy' and aggregator == 'north'")
     assert cleared["price_per_mwh"].tolist() == given[:4] + given[3:4] * (count - 10) + given[4:]
@@ -98,3 +103,32 @@ def test_a_european_gap_is_filled_or_costs_its_day(cli, tmp_path, file):
     assert filled["benefit"] == whole["benefit"] != 0
     assert skipped["benefit"] == pytest.approx(whole["benefit"] * 2 / 3)
     assert [len(each["price_gaps"]) for each in (whole, filled, skipped)] == [0, 1, 1]
+    assert [each["price_gaps"][0]["left_out_minutes"] for each in (filled, skipped)] == [0, 1440]
+    assert "which left out 1 d of trading" in cli("backtest", street, *DAYS, "--foresight", *SKIP).out
+
+
+def test_a_price_carried_into_the_next_hour_leaves_the_products_hourly(cli, database, tmp_path):
+    street = write_portfolio(tmp_path)
+    rewrite(tmp_path / "day-ahead.csv", lambda prices: prices.drop([2 * 96 + 3, 2 * 96 + 4]))
+    [result] = backtest(cli, street, *DAYS, *FILL)
+    positions = events_of(Ledger.open(database, result["ledger"]), PositionSubmitted)
+    assert len(result["price_gaps"]) == 1 and len(positions) >= 3
+    assert {fact.event.product_minutes for fact in positions} == {60}
+
+
+def test_only_the_same_case_has_a_share_of_perfect_foresight(cli, tmp_path):
+    fleet, report = write_fleet(tmp_path), tmp_path / "report.html"
+    elastic, perfect = backtest(cli, fleet, *EVENING, "--strategy", "elastic", "--strategy", "perfect")
+    share = elastic["gain_over_self_consumption"] / perfect["gain_over_self_consumption"]
+    what_if = cli("replay", "--ledger", elastic["ledger"], "--set", "strategy=perfect", "--json").json
+    assert what_if["before"]["share_of_perfect"] == pytest.approx(share)
+
+    [no_reserve] = backtest(cli, fleet, *EVENING, "--set", "rolling.fcas=[]")
+    rewrite(tmp_path / "homes.csv", lambda homes: homes.assign(battery_kw=homes.battery_kw / 2))
+    [smaller] = backtest(cli, fleet, *EVENING)
+    ledgers = [
+        word for each in (elastic, perfect, no_reserve, smaller) for word in ("--ledger", each["ledger"])
+    ]
+    cli("report", report, *ledgers)
+    [row] = re.findall(r"Share of perfect.*?</tr>", report.read_text(), re.DOTALL)
+    assert re.findall(r"<td>([^<]+)<span", row) == [f"{share:.1%}", "100.0%", "–", "–"]
