@@ -123,6 +123,8 @@ class Fleet:
 
     def by_home(self, values: Floats) -> Floats:
         """Sum values with a row per device into a row per home."""
+        if len(self.home_rows) == len(self.homes) and not self.has_loads:
+            return np.add(values[self.battery_rows], 0.0, dtype=np.float64)
         total = np.zeros((len(self.homes), *values.shape[1:]))
         for rows in (self.battery_rows, self.ev_rows, self.heat_pump_rows):
             total[self.home_rows[rows]] += values[rows]

@@ -58,6 +58,11 @@ class HomeModel:
         """The lowest export that sets no new monthly peak."""
         return -np.inf if self.charges is None else -self.charges.allowance_kw
 
+    def is_unbounded(self, lowest_kw: Floats | float, highest_kw: Floats | float) -> bool:
+        """Whether neither this range nor any connection's limit bounds any home's export."""
+        bounds_kw = np.negative(lowest_kw), highest_kw, self.import_limit_kw, self.export_limit_kw
+        return all(np.all(kw == np.inf) for kw in bounds_kw)
+
     def used_pv_kw(
         self,
         device_kw: Floats,
@@ -70,10 +75,12 @@ class HomeModel:
         Without `lowest_kw`, the range is what sets no new peak.
         """
         lowest_kw = self.peak_floor_kw if lowest_kw is None else lowest_kw
-        homes, rest_kw = self.fleet.homes, self.fleet.by_home(device_kw) - self.load_kw
-        wanted_kw = np.maximum(pv_limit_kw, np.maximum(lowest_kw, -self.import_limit_kw) - rest_kw)
-        wanted_kw = np.minimum(wanted_kw, np.minimum(highest_kw, self.export_limit_kw) - rest_kw)
-        used_kw = np.minimum(np.maximum(wanted_kw, 0.0), self.pv_kw)
+        homes, wanted_kw = self.fleet.homes, pv_limit_kw
+        if not self.is_unbounded(lowest_kw, highest_kw):
+            rest_kw = self.fleet.by_home(device_kw) - self.load_kw
+            wanted_kw = np.maximum(pv_limit_kw, np.maximum(lowest_kw, -self.import_limit_kw) - rest_kw)
+            wanted_kw = np.minimum(wanted_kw, np.minimum(highest_kw, self.export_limit_kw) - rest_kw)
+        used_kw = np.minimum(np.maximum(wanted_kw, 0.0), self.pv_kw, dtype=np.float64)
         if homes.pv_curtailable is not None:
             used_kw = np.where(homes.pv_curtailable[:, None], used_kw, self.pv_kw)
         if homes.hybrid_kva is not None:

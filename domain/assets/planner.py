@@ -1,4 +1,8 @@
-"""Each device's best schedule, and what leaving it costs, by exact dynamic programming."""
+"""Each device's best schedule, and what leaving it costs, by exact dynamic programming.
+
+Most devices on most days have only concave rewards, and take the quick pass of concave.py. Negative prices, a long
+price above the short one and wear that depends on depth need the general pass of piecewise.py.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +10,11 @@ import numpy as np
 from numba import njit
 
 from domain.assets.meter_value import METER_STEP, MOST_BENDS, MeterSteps, add_bends, best_pv
-from domain.assets.stores import Stores, corridor, drifted_kwh, power_storing, stored_kwh
+from domain.assets.stores import Stores, drifted_kwh, fill_corridor, power_storing, stored_kwh
 from domain.assets.wear import DEPTH_SEGMENTS, fill_depth_cost
 from domain.core.records import Floats, Ints
+from domain.solvers import concave
+from domain.solvers.kernel_types import lean_kernel
 from domain.solvers.piecewise import (
     OVERFLOW,
     SLOPE,
@@ -64,6 +70,10 @@ class _Work(NamedTuple):
     counts: Ints
     depth_cost: Floats
     scratch: Floats
+    value: Floats  # where every reward is concave, this one function takes the place of `values`
+    aims: Floats  # and these levels, one for each piece of a reward, say what to do
+    bends_kw: Floats
+    baseline_kwh: Floats  # where the baseline would end the step if it rested in it
 
 
 def one_price(stores: Stores, price_per_mwh: Floats) -> DevicePrices:
@@ -96,72 +106,92 @@ def best_plan_and_margins(
     shape = stores.min_kw.shape
     plan = DevicePlan(np.empty(shape), np.empty(shape), np.empty(shape[0]))
     margins = Margins(*np.empty((4, *baseline_kw.shape)))
-    # Fresh, writable copies give the kernel one signature to compile.
-    own = DevicePrices(*(np.array(part, np.float64, order="C") for part in prices))
+    # Contiguous, writable arrays give the kernel one signature to compile.
+    own = DevicePrices(*(np.require(part, np.float64, ["C", "W"]) for part in prices))
     if not all(np.isfinite(part).all() for part in own):
         raise ValueError("a plan needs a price and a neutral power for every step")
-    _solve(
-        stores, *corridor(stores), own, meters, np.array(baseline_kw, np.float64, order="C"), plan, margins
-    )
+    _solve(stores, own, meters, np.require(baseline_kw, np.float64, ["C", "W"]), plan, margins)
     return plan, margins
 
 
 @njit(cache=True)
 def _solve(
     stores: Stores,
-    least: Floats,
-    most: Floats,
     prices: DevicePrices,
     meters: MeterSteps,
     baseline_kw: Floats,
     plan: DevicePlan,
     out: Margins,
 ) -> None:
-    rows, steps = least.shape
-    work = _room_to_work(steps, 64)
+    rows, steps = stores.min_kw.shape
+    work, least, most = _room_to_work(steps, 64), np.empty(steps), np.empty(steps)
     for row in range(rows):
-        sliver = _sliver_kwh(least[row], most[row])
-        _fill_rewards(stores, prices, meters, row, work)
-        while not _backward(stores, least[row], most[row], row, sliver, work):
-            work = _room_to_work(steps, 2 * work.values.shape[1])
-            _fill_rewards(stores, prices, meters, row, work)
-        _forward(stores, prices, meters, row, work, sliver, plan)
-        if len(baseline_kw):
-            _fill_margins(stores, baseline_kw[row], row, work, sliver, out)
+        fill_corridor(stores, row, least, most)
+        sliver = _sliver_kwh(least, most)
+        if _fill_rewards(stores, prices, meters, row, work) and stores.replacement_cost[row] == 0:
+            _aim(stores, least, most, prices, baseline_kw, row, sliver, work, out)
+            _follow_aims(stores, row, work, sliver, plan)
+        else:
+            if stores.replacement_cost[row] > 0:
+                fill_depth_cost(work.depth_cost, 0.0, stores.capacity_kwh[row], stores.replacement_cost[row])
+            while not _backward(stores, least, most, row, sliver, work):
+                work = _with_room(work, 2 * work.values.shape[1])
+            _forward(stores, prices, row, work, sliver, plan)
+            if len(baseline_kw):
+                _fill_margins(stores, baseline_kw[row], row, work, sliver, out)
+        if len(meters):
+            _leave_out_the_meter(stores, prices, meters, row, plan)
 
 
 @njit(cache=True)
 def _room_to_work(steps: int, size: int) -> _Work:
-    rewards, values = np.zeros((steps, _MOST_POINTS, 3)), np.empty((steps, size, 3))
-    points, counts = np.empty(steps, np.int64), np.empty(steps, np.int64)
-    return _Work(rewards, points, values, counts, np.empty((DEPTH_SEGMENTS + 1, 3)), np.empty((3, size, 3)))
+    return _Work(
+        np.zeros((steps, _MOST_POINTS, 3)),
+        np.empty(steps, np.int64),
+        np.empty((steps, size, 3)),
+        np.empty(steps, np.int64),
+        np.empty((DEPTH_SEGMENTS + 1, 3)),
+        np.empty((3, size, 3)),
+        np.empty((steps * _MOST_POINTS + 2, 3)),
+        np.empty((steps, _MOST_POINTS)),
+        np.empty(_MOST_POINTS),
+        np.empty(steps),
+    )
+
+
+@njit(cache=True)
+def _with_room(work: _Work, size: int) -> _Work:
+    roomier = _room_to_work(len(work.points), size)
+    return _Work(work.rewards, work.points, roomier.values, work.counts, work.depth_cost, *roomier[5:])
 
 
 @njit(cache=True)
 def _sliver_kwh(least: Floats, most: Floats) -> float:
     size_kwh = 1.0
     for step in range(len(least)):
-        size_kwh = max(size_kwh, most[step], -least[step])
+        size_kwh = max(size_kwh, max(most[step], -least[step]))
     return _RESOLUTION * size_kwh
 
 
-@njit(cache=True)
-def _fill_rewards(stores: Stores, prices: DevicePrices, meters: MeterSteps, row: int, work: _Work) -> None:
-    """Each step's reward as a function of the energy that it stores. It bends at zero and at neutral power."""
-    if stores.replacement_cost[row] > 0:
-        fill_depth_cost(work.depth_cost, 0.0, stores.capacity_kwh[row], stores.replacement_cost[row])
-    bends_kw, rewards = np.empty(_MOST_POINTS), work.rewards
+@lean_kernel
+def _fill_rewards(stores: Stores, prices: DevicePrices, meters: MeterSteps, row: int, work: _Work) -> bool:
+    """Each step's reward as a function of the energy that it stores, and whether all are concave.
+
+    It bends at zero, at neutral power, and wherever the value at the meter does.
+    """
+    gain, drain = stores.charge_gain[row], 1 / stores.discharge_efficiency[row]
+    wear_per_mwh, are_concave = stores.wear_cost_per_mwh[row], True
+    hours = per_kw = charging_kw_per_kwh = discharging_kw_per_kwh = 0.0
     for step in range(len(work.points)):
+        if stores.step_hours[step] != hours:
+            hours = stores.step_hours[step]
+            per_kw, charging_kw_per_kwh = hours / 1000, -1 / (gain * hours)
+            discharging_kw_per_kwh = -1 / (drain * hours)
         low_kw, high_kw = stores.min_kw[row, step], stores.max_kw[row, step]
-        neutral_kw, per_kw = prices.neutral_kw[row, step], stores.step_hours[step] / 1000
+        neutral_kw, reward, bends_kw = prices.neutral_kw[row, step], work.rewards[step], work.bends_kw
         long, short = prices.long_price_per_mwh[step], prices.short_price_per_mwh[step]
-        bends_kw[0], bends_kw[1], bends_kw[2], bends_kw[3] = (
-            high_kw,
-            max(neutral_kw, 0.0),
-            min(neutral_kw, 0.0),
-            low_kw,
-        )
-        bends = 4
+        bends_kw[0], bends_kw[1], bends_kw[2] = high_kw, max(neutral_kw, 0.0), min(neutral_kw, 0.0)
+        bends_kw[3], bends = low_kw, 4
         if len(meters):
             bends = add_bends(meters[row, step], low_kw, high_kw, bends_kw, bends)
             _sort_falling(bends_kw, bends)
@@ -176,19 +206,18 @@ def _fill_rewards(stores: Stores, prices: DevicePrices, meters: MeterSteps, row:
                 meter_price = np.rint((at_meter - value) / (previous_kw - power_kw) * 2**20) / 2**20
                 at_meter = at_meter - meter_price * (previous_kw - power_kw) if count else value
             price = long if power_kw >= neutral_kw else short
-            wear = stores.wear_cost_per_mwh[row] if power_kw >= 0 else 0.0
+            wear = wear_per_mwh if power_kw >= 0 else 0.0
             if count:
-                added_kwh = -1.0 if power_kw >= 0 else 1.0
-                kw_per_kwh = added_kwh * power_storing(stores, row, step, added_kwh)
-                rewards[step, count - 1, SLOPE] = per_kw * (price - wear + meter_price) * kw_per_kwh
-                is_straight = count > 1 and rewards[step, count - 1, SLOPE] == rewards[step, count - 2, SLOPE]
-                count -= is_straight and previous_kw != 0 and previous_kw != neutral_kw
-            rewards[step, count, X] = stored_kwh(stores, row, step, power_kw)
-            rewards[step, count, VALUE] = per_kw * (
-                price * (power_kw - neutral_kw) - wear * power_kw + at_meter
-            )
+                kw_per_kwh = discharging_kw_per_kwh if power_kw >= 0 else charging_kw_per_kwh
+                reward[count - 1, SLOPE] = per_kw * (price - wear + meter_price) * kw_per_kwh
+                if len(meters) and count > 1 and reward[count - 1, SLOPE] == reward[count - 2, SLOPE]:
+                    count -= previous_kw != 0 and previous_kw != neutral_kw
+            reward[count, X] = -power_kw * hours * (gain if power_kw < 0 else drain)
+            reward[count, VALUE] = per_kw * (price * (power_kw - neutral_kw) - wear * power_kw + at_meter)
             count, previous_kw = count + 1, power_kw
         work.points[step] = count
+        are_concave &= concave.is_concave(reward, count)
+    return are_concave
 
 
 @njit(cache=True, inline="always")
@@ -201,10 +230,111 @@ def _sort_falling(values: Floats, count: int) -> None:
         values[place] = value
 
 
+@lean_kernel
+def _aim(
+    stores: Stores,
+    least: Floats,
+    most: Floats,
+    prices: DevicePrices,
+    baseline_kw: Floats,
+    row: int,
+    sliver: float,
+    work: _Work,
+    out: Margins,
+) -> None:
+    """For concave rewards: fills the aims and the margins from the last step back."""
+    steps, value, now = len(least), work.value, stores.initial_kwh[row]
+    for step in range(steps if len(baseline_kw) else 0):
+        work.baseline_kwh[step] = now = drifted_kwh(stores, row, step, now)
+        now += stored_kwh(stores, row, step, baseline_kw[row, step])
+    first, last, shift = concave.level(value, least[-1], most[-1])
+    for step in range(steps - 1, -1, -1):
+        reward, points = work.rewards[step], work.points[step]
+        if len(baseline_kw):
+            now, kept_kw = work.baseline_kwh[step], baseline_kw[row, step]
+            kept, at = stored_kwh(stores, row, step, kept_kw), now + shift
+            up, down = max(reward[0, X], least[step] - now), min(reward[points - 1, X], most[step] - now)
+            up_now, down_now = concave.rises(reward, 0, points - 1, kept, up, down)
+            up_later, down_later = concave.rises(value, first, last, at + kept, at + up, at + down)
+            _put_margins(
+                stores, row, step, kept_kw, up, -up_now - up_later, down, -down_now - down_later, out
+            )
+        neutral_kwh = stored_kwh(stores, row, step, prices.neutral_kw[row, step])
+        last, shift = concave.sort_in(value, first, last, shift, reward, points, neutral_kwh, work.aims[step])
+        if step == 0:
+            break
+        retention, inflow = stores.retention[row, step], stores.inflow_kwh[row, step]
+        low, high = retention * least[step - 1] + inflow, retention * most[step - 1] + inflow
+        if high - low <= sliver:
+            first, last, shift = concave.level(value, least[step - 1], most[step - 1])
+            continue
+        first, last = concave.trim(value, first, last, low + shift, high + shift, sliver)
+        shift += inflow
+        if retention != 1:
+            for point in range(first, last + 1):
+                value[point, X] = (value[point, X] - shift) / retention
+                value[point, SLOPE] *= retention
+            shift = 0.0
+
+
+@lean_kernel
+def _follow_aims(stores: Stores, row: int, work: _Work, sliver: float, plan: DevicePlan) -> None:
+    now, plan.benefit[row] = stores.initial_kwh[row], 0.0
+    for step in range(len(work.points)):
+        now, reward, points = drifted_kwh(stores, row, step, now), work.rewards[step], work.points[step]
+        move = concave.aimed_move(reward, points, work.aims[step], now, sliver)
+        now = _put_move(stores, row, step, now, move, value_at(reward, points, move), plan)
+
+
+@njit(cache=True, inline="always")
+def _put_move(
+    stores: Stores, row: int, step: int, start_kwh: float, move: float, earned: float, plan: DevicePlan
+) -> float:
+    """Gives the energy that it leaves."""
+    power_kw = power_storing(stores, row, step, move)
+    plan.power_kw[row, step] = min(max(power_kw, stores.min_kw[row, step]), stores.max_kw[row, step])
+    plan.energy_kwh[row, step] = start_kwh + move
+    plan.benefit[row] += earned
+    return start_kwh + move
+
+
+@njit(cache=True, inline="always")
+def _put_margins(
+    stores: Stores,
+    row: int,
+    step: int,
+    kept_kw: float,
+    up: float,
+    up_cost: float,
+    down: float,
+    down_cost: float,
+    out: Margins,
+) -> None:
+    """`up` and `down` are the energies that the two furthest moves store."""
+    up_kw, down_kw = (
+        power_storing(stores, row, step, up) - kept_kw,
+        kept_kw - power_storing(stores, row, step, down),
+    )
+    out.up_kw[row, step], out.up_cost[row, step] = (up_kw, up_cost) if up_kw > NEGLIGIBLE_KW else (0.0, 0.0)
+    out.down_kw[row, step], out.down_cost[row, step] = (
+        (down_kw, down_cost) if down_kw > NEGLIGIBLE_KW else (0.0, 0.0)
+    )
+
+
+@lean_kernel
+def _leave_out_the_meter(
+    stores: Stores, prices: DevicePrices, meters: MeterSteps, row: int, plan: DevicePlan
+) -> None:
+    for step in range(len(stores.step_hours)):
+        long, short = prices.long_price_per_mwh[step], prices.short_price_per_mwh[step]
+        at_meter = best_pv(meters[row, step], plan.power_kw[row, step], long, short)[1]
+        plan.benefit[row] -= at_meter * stores.step_hours[step] / 1000
+
+
 @njit(cache=True)
 def _backward(stores: Stores, least: Floats, most: Floats, row: int, sliver: float, work: _Work) -> bool:
     """Fills the values from the last step back. False if that needs more room."""
-    rewards, points, values, counts, depth_cost, scratch = work
+    rewards, points, values, counts, depth_cost, scratch = work[:6]
     counts[-1] = constant(values[-1], least[-1], most[-1], 0.0)
     for step in range(len(counts) - 1, 0, -1):
         retention, inflow, out = stores.retention[row, step], stores.inflow_kwh[row, step], values[step - 1]
@@ -235,18 +365,14 @@ def _reward_from(
     if stores.replacement_cost[row] == 0:
         return work.rewards[step], work.points[step]
     out = work.scratch[0]
-    return out, worn(work.rewards[step], work.points[step], work.depth_cost, level_kwh, sliver, out)
+    return out, worn(
+        work.rewards[step], work.points[step], work.depth_cost, level_kwh, sliver, work.scratch[1], out
+    )
 
 
-@njit(cache=True)
+@lean_kernel
 def _forward(
-    stores: Stores,
-    prices: DevicePrices,
-    meters: MeterSteps,
-    row: int,
-    work: _Work,
-    tie: float,
-    plan: DevicePlan,
+    stores: Stores, prices: DevicePrices, row: int, work: _Work, tie: float, plan: DevicePlan
 ) -> None:
     now, plan.benefit[row] = stores.initial_kwh[row], 0.0
     for step in range(len(work.counts)):
@@ -254,18 +380,10 @@ def _forward(
         reward, points = _reward_from(stores, row, step, work, now, tie)
         neutral_kwh = stored_kwh(stores, row, step, prices.neutral_kw[row, step])
         move, _ = best_move(work.values[step], work.counts[step], reward, points, now, neutral_kwh, tie)
-        power_kw = power_storing(stores, row, step, move)
-        now += move
-        plan.power_kw[row, step] = min(max(power_kw, stores.min_kw[row, step]), stores.max_kw[row, step])
-        plan.energy_kwh[row, step] = now
-        plan.benefit[row] += value_at(reward, points, move)
-        if len(meters):
-            long, short = prices.long_price_per_mwh[step], prices.short_price_per_mwh[step]
-            at_meter = best_pv(meters[row, step], plan.power_kw[row, step], long, short)[1]
-            plan.benefit[row] -= at_meter * stores.step_hours[step] / 1000
+        now = _put_move(stores, row, step, now, move, value_at(reward, points, move), plan)
 
 
-@njit(cache=True)
+@lean_kernel
 def _fill_margins(
     stores: Stores, baseline_kw: Floats, row: int, work: _Work, sliver: float, out: Margins
 ) -> None:
@@ -278,12 +396,7 @@ def _fill_margins(
         worth = value_at(reward, bends, kept) + value_at(later, count, now + kept)
         up = max(reward[0, X], later[0, X] - now)
         down = min(reward[bends - 1, X], later[count - 1, X] - now)
-        for sign, move, range_kw, cost in (
-            (1, up, out.up_kw, out.up_cost),
-            (-1, down, out.down_kw, out.down_cost),
-        ):
-            shift_kw = sign * (power_storing(stores, row, step, move) - baseline_kw[step])
-            forced = value_at(reward, bends, move) + value_at(later, count, now + move)
-            range_kw[row, step] = shift_kw if shift_kw > NEGLIGIBLE_KW else 0.0
-            cost[row, step] = worth - forced if shift_kw > NEGLIGIBLE_KW else 0.0
+        up_cost = worth - (value_at(reward, bends, up) + value_at(later, count, now + up))
+        down_cost = worth - (value_at(reward, bends, down) + value_at(later, count, now + down))
+        _put_margins(stores, row, step, baseline_kw[step], up, up_cost, down, down_cost, out)
         now += kept

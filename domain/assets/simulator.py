@@ -10,6 +10,7 @@ from domain.assets.fleet import BATTERY, CAR, HEAT_PUMP
 from domain.assets.home_model import HomeModel
 from domain.assets.stores import Stores, allowed_kw, corridor, drifted_kwh, follow, stored_kwh
 from domain.core.records import Floats, Ints
+from domain.solvers.kernel_types import lean_kernel
 
 _LOAD, _PV, _FIXED_PV, _WANTED_PV, _HYBRID, _LOWEST, _HIGHEST, _IMPORT_LIMIT, _EXPORT_LIMIT = range(9)
 _POWER, _LOW, _HIGH = range(3)
@@ -58,16 +59,14 @@ def simulate(
     >>> done.power_kw.tolist(), done.net_kw.tolist()
     ([[2.0, 1.0], [-7.0, -6.0]], [[-5.0, -5.0]])
     """
-    fleet, wanted_kw = model.fleet, np.where(np.isnan(set_points_kw), 0.0, set_points_kw).astype(np.float64)
+    fleet, wanted_kw = model.fleet, np.where(np.isnan(set_points_kw), np.float64(0), set_points_kw)
     lowest_kw = model.peak_floor_kw if lowest_kw is None else lowest_kw
     if fleet.has_loads and np.isfinite(model.import_limit_kw).any():
         stores = _starting_in_time(model, stores, wanted_kw)
-    meter = np.empty((_EXPORT_LIMIT + 1, *model.load_kw.shape))
-    meter[_LOAD], meter[_PV], meter[_FIXED_PV] = model.load_kw, model.pv_kw, model.fixed_pv_kw
-    meter[_WANTED_PV], meter[_HYBRID] = pv_limit_kw, fleet.homes.column("hybrid_kva")[:, None]
-    meter[_LOWEST], meter[_HIGHEST] = lowest_kw, highest_kw
-    meter[_IMPORT_LIMIT], meter[_EXPORT_LIMIT] = model.import_limit_kw, model.export_limit_kw
-    power_kw, energy_kwh = _run_homes(stores, *corridor(stores), fleet.device_rows, wanted_kw, meter)
+    meter = _meter(model, pv_limit_kw, lowest_kw, highest_kw)
+    power_kw, energy_kwh = np.empty((2, *stores.min_kw.shape))
+    room = np.empty((3, 3)), stores.initial_kwh.copy()
+    _run_homes(stores, *corridor(stores), fleet.device_rows, wanted_kw, meter, *room, power_kw, energy_kwh)
     pv_kw = model.used_pv_kw(power_kw, pv_limit_kw, lowest_kw, highest_kw)
     return SimulatedHomes(power_kw, energy_kwh, pv_kw, fleet.by_home(power_kw) - model.load_kw + pv_kw)
 
@@ -93,6 +92,20 @@ def self_consumption(model: HomeModel, stores: Stores) -> SimulatedHomes:
     return simulate(model, stores, wanted_kw)
 
 
+def _meter(
+    model: HomeModel, pv_limit_kw: Floats | float, lowest_kw: Floats | float, highest_kw: Floats | float
+) -> Floats:
+    """[quantity, home, step]. It is empty if there is nothing to keep to."""
+    if model.is_unbounded(lowest_kw, highest_kw):
+        return np.empty((0, 0, 0))
+    meter = np.empty((_EXPORT_LIMIT + 1, *model.load_kw.shape))
+    meter[_LOAD], meter[_PV], meter[_FIXED_PV] = model.load_kw, model.pv_kw, model.fixed_pv_kw
+    meter[_WANTED_PV], meter[_HYBRID] = pv_limit_kw, model.fleet.homes.column("hybrid_kva")[:, None]
+    meter[_LOWEST], meter[_HIGHEST] = lowest_kw, highest_kw
+    meter[_IMPORT_LIMIT], meter[_EXPORT_LIMIT] = model.import_limit_kw, model.export_limit_kw
+    return meter
+
+
 def _starting_in_time(model: HomeModel, stores: Stores, wanted_kw: Floats) -> Stores:
     """With floors raised so that cars and buildings meet their needs at the power that the connection leaves."""
     fleet, least_kw = model.fleet, stores.min_kw.copy()
@@ -113,12 +126,20 @@ def _starting_in_time(model: HomeModel, stores: Stores, wanted_kw: Floats) -> St
     return stores._replace(floor_kwh=floor_kwh)
 
 
-@njit(cache=True)
+@lean_kernel
 def _run_homes(
-    stores: Stores, least: Floats, most: Floats, device_rows: Ints, wanted_kw: Floats, meter: Floats
-) -> tuple[Floats, Floats]:
-    power_kw, energy_kwh, devices = np.empty_like(least), np.empty_like(least), np.zeros((3, 3))
-    now_kwh = stores.initial_kwh.copy()
+    stores: Stores,
+    least: Floats,
+    most: Floats,
+    device_rows: Ints,
+    wanted_kw: Floats,
+    meter: Floats,
+    devices: Floats,
+    now_kwh: Floats,
+    power_kw: Floats,
+    energy_kwh: Floats,
+) -> None:
+    """Fills the last two arrays, and works in the two before them."""
     for home in range(len(device_rows)):
         devices[:] = 0.0
         for step in range(least.shape[1]):
@@ -133,13 +154,13 @@ def _run_homes(
                     )
                     is_allowed = low_kw - _ROUNDING_KW <= own_kw <= high_kw + _ROUNDING_KW
                     devices[kind, _POWER] = own_kw if is_allowed else min(max(own_kw, low_kw), high_kw)
-            _keep_to_the_meter(devices, meter[:, home, step])
+            if len(meter):
+                _keep_to_the_meter(devices, meter[:, home, step])
             for kind in range(3):
                 row = device_rows[home, kind]
                 if row >= 0:
                     now_kwh[row] += stored_kwh(stores, row, step, devices[kind, _POWER])
                     power_kw[row, step], energy_kwh[row, step] = devices[kind, _POWER], now_kwh[row]
-    return power_kw, energy_kwh
 
 
 @njit(cache=True)

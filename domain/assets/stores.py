@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from domain.core.records import Flags, Floats, Ints
+from domain.solvers.kernel_types import lean_kernel
 
 
 class Stores(NamedTuple):
@@ -105,39 +106,48 @@ def drifted_kwh(stores: Stores, row: int, step: int, energy_kwh: float) -> float
     return stores.retention[row, step] * energy_kwh + stores.inflow_kwh[row, step]
 
 
-@njit(cache=True)
 def corridor(stores: Stores) -> tuple[Floats, Floats]:
     """The least and most energy at the end of each step that lies on some allowed schedule.
 
     A bound that cannot be met gives way to the nearest energy that can be reached, so there always is one.
     """
-    rows, steps = stores.min_kw.shape
-    least, most = np.empty((rows, steps)), np.empty((rows, steps))
-    for row in range(rows):
-        low = high = stores.initial_kwh[row]
-        for step in range(steps):
-            low = drifted_kwh(stores, row, step, low) + stored_kwh(
-                stores, row, step, stores.max_kw[row, step]
-            )
-            high = drifted_kwh(stores, row, step, high) + stored_kwh(
-                stores, row, step, stores.min_kw[row, step]
-            )
-            floor, ceiling = stores.floor_kwh[row, step], stores.ceiling_kwh[row, step]
-            low, high = min(max(floor, low), high), max(min(ceiling, high), low)
-            least[row, step], most[row, step] = low, high
-        for step in range(steps - 1, 0, -1):
-            retention, inflow = stores.retention[row, step], stores.inflow_kwh[row, step]
-            # A store that forgets its past (a car arriving) asks nothing of the step before.
-            if retention > 0:
-                low = least[row, step] - inflow - stored_kwh(stores, row, step, stores.min_kw[row, step])
-                high = most[row, step] - inflow - stored_kwh(stores, row, step, stores.max_kw[row, step])
-                floor, ceiling = least[row, step - 1], most[row, step - 1]
-                least[row, step - 1] = min(max(floor, low / retention), ceiling)
-                most[row, step - 1] = max(min(ceiling, high / retention), least[row, step - 1])
+    least, most = np.empty((2, *stores.min_kw.shape))
+    _fill_corridors(stores, least, most)
     return least, most
 
 
-@njit(cache=True)
+@lean_kernel
+def _fill_corridors(stores: Stores, least: Floats, most: Floats) -> None:
+    for row in range(len(least)):
+        fill_corridor(stores, row, least[row], most[row])
+
+
+@lean_kernel
+def fill_corridor(stores: Stores, row: int, least: Floats, most: Floats) -> None:
+    """One store's `corridor`."""
+    low = high = stores.initial_kwh[row]
+    for step in range(len(least)):
+        low = drifted_kwh(stores, row, step, low) + stored_kwh(stores, row, step, stores.max_kw[row, step])
+        high = drifted_kwh(stores, row, step, high) + stored_kwh(stores, row, step, stores.min_kw[row, step])
+        floor, ceiling = stores.floor_kwh[row, step], stores.ceiling_kwh[row, step]
+        low, high = min(max(floor, low), high), max(min(ceiling, high), low)
+        least[step], most[step] = low, high
+    for step in range(len(least) - 1, 0, -1):
+        retention, inflow = stores.retention[row, step], stores.inflow_kwh[row, step]
+        floor, ceiling = least[step - 1], most[step - 1]
+        # A store that forgets its past (a car arriving) asks nothing of the step before.
+        if retention <= 0:
+            low, high = floor, ceiling
+            continue
+        low = low - inflow - stored_kwh(stores, row, step, stores.min_kw[row, step])
+        high = high - inflow - stored_kwh(stores, row, step, stores.max_kw[row, step])
+        if retention != 1:
+            low, high = low / retention, high / retention
+        least[step - 1] = low = min(max(floor, low), ceiling)
+        most[step - 1] = high = max(min(ceiling, high), low)
+
+
+@njit(cache=True, inline="always")
 def allowed_kw(
     stores: Stores, least: Floats, most: Floats, row: int, step: int, drifted: float
 ) -> tuple[float, float]:

@@ -285,9 +285,14 @@ def step_back_with_wear(
 
 
 @njit(cache=True)
-def worn(reward: Floats, points: int, depth_cost: Floats, start: float, sliver: float, out: Floats) -> int:
-    """The reward of each move from one level, less what a move down costs in depth. Gives its count."""
-    term, size = np.zeros((len(depth_cost) + 2, 3)), 0
+def worn(
+    reward: Floats, points: int, depth_cost: Floats, start: float, sliver: float, term: Floats, out: Floats
+) -> int:
+    """The reward of each move from one level, less what a move down costs in depth. Gives its count.
+
+    `term` is room for that cost.
+    """
+    term[: len(depth_cost) + 2], size = 0.0, 0
     here = value_at(depth_cost, len(depth_cost), start)
     while size + 1 < len(depth_cost) and depth_cost[size, X] < start:
         term[size, X], term[size, VALUE] = depth_cost[size, X] - start, depth_cost[size, VALUE] - here

@@ -1,6 +1,5 @@
-"""Day-ahead schedules and flexibility for 10,000 different homes, against a Pyomo model per home."""
+"""Day-ahead schedules and flexibility for 10,000 different homes, against one warm HiGHS model."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,18 +11,18 @@ from domain.assets.fleet import Fleet
 from domain.assets.heat_pump import HeatPumps
 from domain.assets.homes import Homes
 from domain.assets.planner import DevicePrices, one_price
-from domain.assets.stores import Stores
 from domain.core.intervals import Interval
 from domain.core.quarter_hours import MARKET_TIMEZONE, MWH_PER_KW_STEP, STEP_MINUTES
 from domain.core.records import Floats
 from domain.markets.europe.flexibility import FleetState, assess, deviation_gain
 from domain.markets.europe.schedule import schedule_day
-from ops.benchmarks.measurement import Measurement, real_data
+from ops.benchmarks.measurement import Measurement, cpu_seconds, real_data
+from ops.benchmarks.peers.highs_battery import WarmBattery
 from ops.benchmarks.peers.pyomo_device import solve_device
 from ops.examples import europe_data
 
 HOMES = 10_000
-SAMPLED_HOMES = 25
+_PYOMO_HOMES = 5
 _DAY = Interval.local_day(pd.Timestamp("2023-06-14").date(), MARKET_TIMEZONE)
 _STARTS = pd.date_range(_DAY.start, periods=96, freq="15min").tz_convert(MARKET_TIMEZONE)
 
@@ -58,50 +57,67 @@ def _days() -> Iterator[tuple[str, str, Floats, float]]:
 def _compare(name: str, source: str, prices: Floats, most_error_percent: float) -> list[Measurement]:
     _ours(*_community(2), prices)  # loads the compiled kernels
     fleet, conditions = _community(HOMES)
-    started = time.process_time()
-    stores, imbalance, ours = _ours(fleet, conditions, prices)
-    our_s = time.process_time() - started
+    (state, deviating_kw), our_s = cpu_seconds(lambda: _ours(fleet, conditions, prices), repeats=5)
 
-    rows, both = range(0, HOMES, HOMES // SAMPLED_HOMES), (one_price(stores, prices[0]), imbalance)
-    solve_device(stores, both[0], 0)  # loads the solver
-    started = time.process_time()
-    theirs = np.array([[solve_device(stores, each, row, gap=1e-4)[0] for row in rows] for each in both])
-    their_s = (time.process_time() - started) * HOMES / len(rows)
-    error_percent = float((100 * np.abs(ours[:, rows] - theirs) / np.maximum(np.abs(theirs), 0.01)).max())
+    stores, both = state.stores, (one_price(state.stores, prices[0]), state.prices)
+    kind, rows = ("MILP", range(0, HOMES, 250)) if prices.min() < 0 else ("LP", range(0, HOMES, 5))
+    models = [WarmBattery(stores, each) for each in both]
+    theirs, warm_s = cpu_seconds(
+        lambda: np.array([[model.solve(row)[0] for row in rows] for model in models]),
+        3 if kind == "LP" else 1,
+    )
+    warm_s *= HOMES / len(rows)
+    error = np.abs(_optima(state, deviating_kw, prices[0])[:, rows] - theirs) / np.maximum(
+        np.abs(theirs), 0.01
+    )
+
+    solve_device(stores, state.prices, 0)  # loads Pyomo
+    _, pyomo_s = cpu_seconds(
+        lambda: [solve_device(stores, each, row, gap=1e-4) for row in rows[:_PYOMO_HOMES] for each in both]
+    )
+    pyomo_s *= HOMES / _PYOMO_HOMES
     return [
         Measurement(
-            f"speed against Pyomo on HiGHS, {name}",
-            their_s / our_s,
+            f"speed against one warm HiGHS model, {name}",
+            warm_s / our_s,
             "x",
             f"{HOMES:,} homes, 96 steps, {source}: {our_s:.2f} s of CPU for the schedule, the best deviation and "
-            f"each step's flexibility; {their_s:,.0f} s for the first two alone, scaled up from {len(rows)} homes",
-            at_least=100,
+            f"each step's flexibility; {warm_s:,.1f} s for the first two alone, as {kind}s, scaled up from "
+            f"{len(rows):,} homes",
+            at_least=20,
         ),
         Measurement(
             f"difference in the optimum, {name}",
-            error_percent,
+            100 * float(error.max()),
             "%",
-            f"the largest over both problems of the same {len(rows)} homes",
+            f"the largest over both problems of the same {len(rows):,} homes",
             at_most=most_error_percent,
+        ),
+        Measurement(
+            f"speed against a Pyomo model for each home, {name}",
+            pyomo_s / our_s,
+            "x",
+            f"{pyomo_s:,.0f} s for the same two problems, scaled up from {_PYOMO_HOMES} homes",
         ),
     ]
 
 
-def _ours(fleet: Fleet, conditions: DayConditions, prices: Floats) -> tuple[Stores, DevicePrices, Floats]:
-    """The two problems, and each home's optimum in them."""
+def _ours(fleet: Fleet, conditions: DayConditions, prices: Floats) -> tuple[FleetState, Floats]:
+    """The fleet under its day-ahead schedule, and each battery's power in its best deviation from that."""
     initial_kwh = fleet.homes.initial_kwh
     power_kw = schedule_day(fleet, conditions, initial_kwh, prices[0], STEP_MINUTES).power_kw
-    stores, imbalance = (
-        day_stores(fleet, conditions, initial_kwh, STEP_MINUTES),
-        DevicePrices(prices[1], prices[2], power_kw),
-    )
-    _, plan = assess(
-        FleetState(conditions.model(fleet), conditions, stores, power_kw, power_kw, imbalance), prices[1:]
-    )
-    wear = fleet.wear_cost_per_mwh[:, None]
-    earned = (power_kw * prices[0] - power_kw.clip(min=0) * wear).sum(axis=1) * MWH_PER_KW_STEP
-    worn = (plan.power_kw.clip(min=0) * wear).sum(axis=1) * MWH_PER_KW_STEP
-    return stores, imbalance, np.stack([earned, deviation_gain(plan.power_kw - power_kw, imbalance) - worn])
+    stores = day_stores(fleet, conditions, initial_kwh, STEP_MINUTES)
+    imbalance = DevicePrices(prices[1], prices[2], power_kw)
+    state = FleetState(conditions.model(fleet), conditions, stores, power_kw, power_kw, imbalance)
+    return state, assess(state, prices[1:])[1].power_kw
+
+
+def _optima(state: FleetState, deviating_kw: Floats, price_per_mwh: Floats) -> Floats:
+    """[problem, home]: what our two plans earn, worked out from their powers."""
+    scheduled_kw, wear = state.scheduled_kw, state.fleet.wear_cost_per_mwh[:, None]
+    earned = (scheduled_kw * price_per_mwh - scheduled_kw.clip(min=0) * wear).sum(axis=1) * MWH_PER_KW_STEP
+    worn = (deviating_kw.clip(min=0) * wear).sum(axis=1) * MWH_PER_KW_STEP
+    return np.stack([earned, deviation_gain(deviating_kw - scheduled_kw, state.prices) - worn])
 
 
 def _community(count: int) -> tuple[Fleet, DayConditions]:

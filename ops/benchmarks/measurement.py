@@ -5,6 +5,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,16 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         timings.append(time.perf_counter() - started)
     return min(timings)
+
+
+def cpu_seconds(work: Callable[[], T], repeats: int = 1) -> tuple[T, float]:
+    """What the work gives, and the least CPU time of several runs."""
+    timings = []
+    for _ in range(repeats):
+        started = time.process_time()
+        result = work()
+        timings.append(time.process_time() - started)
+    return result, min(timings)
 
 
 def real_data(relative_path: str) -> Path | None:

@@ -1,11 +1,8 @@
 """The all-markets model at the paper's size: the matrix MILP against the reference MILP, both on HiGHS."""
 
-import time
-from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TypeVar
 
 from domain.core.errors import Failure
 from domain.core.event_index import EventIndex
@@ -16,7 +13,7 @@ from domain.markets.local.problem import BiddingProblem, SearchLimits
 from domain.markets.local.reference_milp import solve_reference_milp
 from domain.markets.local.settings import LocalMarketSettings
 from domain.markets.local.solving import Solution, scale_of, solve
-from ops.benchmarks.measurement import Measurement
+from ops.benchmarks.measurement import Measurement, cpu_seconds
 from ops.examples import local
 from pipelines.backtest.runner import historical_inputs
 from pipelines.engine.executor import Job, RunConditions, decide
@@ -27,8 +24,6 @@ from pipelines.markets.local.day_ahead import problem_of
 from pipelines.portfolio.file import load_portfolio
 from pipelines.portfolio.ingestion import PortfolioInputs
 
-T = TypeVar("T")
-
 _DAY = date(2025, 4, 1)  # the first day of the paper's all-markets case
 _TIME_ALLOWED_S = 300.0
 
@@ -36,11 +31,11 @@ _TIME_ALLOWED_S = 300.0
 def measure() -> list[Measurement]:
     """CPU time to a 1% gap in both formulations. Fails if one's plan beats the other's bound."""
     problem = example_problem(_DAY)
-    matrix, matrix_s = _cpu_seconds(lambda: solve(problem, SearchLimits(seconds=_TIME_ALLOWED_S)))
+    matrix, matrix_s = cpu_seconds(lambda: solve(problem, SearchLimits(seconds=_TIME_ALLOWED_S)))
     if matrix.timed_out:
         raise Failure(f"the matrix MILP was still at a gap of {matrix.gap:.2%} after {_TIME_ALLOWED_S:.0f} s")
-    _, building_s = _cpu_seconds(lambda: solve_reference_milp(problem, SearchLimits(seconds=0.0)))
-    reference, reference_s = _cpu_seconds(
+    _, building_s = cpu_seconds(lambda: solve_reference_milp(problem, SearchLimits(seconds=0.0)))
+    reference, reference_s = cpu_seconds(
         lambda: solve_reference_milp(problem, SearchLimits(seconds=_TIME_ALLOWED_S))
     )
     reached = "no feasible answer"
@@ -85,8 +80,3 @@ def _require_agreement(matrix: Solution, reference: Solution) -> None:
     best = max(matrix.value.objective, reference.value.objective)
     if best > min(matrix.bound, reference.bound) + 1e-5 * abs(best):
         raise Failure("one formulation found a plan better than the other's bound")
-
-
-def _cpu_seconds(work: Callable[[], T]) -> tuple[T, float]:
-    started_s = time.process_time()
-    return work(), time.process_time() - started_s

@@ -7,6 +7,7 @@ import pytest
 
 from domain.assets.planner import DevicePrices, best_plan, best_plan_and_margins, one_price
 from domain.assets.stores import build_stores, follow
+from ops.benchmarks.peers.highs_battery import WarmBattery
 from ops.benchmarks.peers.pyomo_device import solve_device
 from tests.domain.markets.europe.cases import day_of_stores, mixed_fleet
 
@@ -56,6 +57,43 @@ def test_every_kind_of_device_reaches_the_optimum_of_the_mixed_integer_model(see
     assert plan.benefit == pytest.approx([solve_device(stores, prices, row)[0] for row in range(4)], abs=2e-6)
     assert follow(stores, plan.power_kw).power_kw == pytest.approx(plan.power_kw, abs=1e-7)
     assert earned(stores, prices, plan.power_kw) == pytest.approx(plan.benefit)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_concave_days_with_many_ties_reach_the_optimum_of_the_linear_program(seed):
+    random = np.random.default_rng(seed)
+    stores = day_of_stores(mixed_fleet(random), 60)
+    stores = stores.held_at(follow(stores, np.zeros((4, 24))).power_kw, np.arange(24) < seed % 3)
+    long = 20.0 * random.integers(0, 6, 24)
+    neutral_kw = random.uniform(stores.min_kw - 1, stores.max_kw + 1) * random.integers(0, 2, 24)
+    prices = DevicePrices(long, long + 20 * random.integers(0, 2, 24), neutral_kw)
+    plan = best_plan(stores, prices)
+    assert plan.benefit == pytest.approx([solve_device(stores, prices, row)[0] for row in range(4)], abs=2e-6)
+    assert follow(stores, plan.power_kw).power_kw == pytest.approx(plan.power_kw, abs=1e-7)
+    assert earned(stores, prices, plan.power_kw) == pytest.approx(plan.benefit)
+
+
+def test_in_a_tie_a_battery_keeps_to_its_neutral_power():
+    stores = battery(4, 5.0, efficiency=1.0).ending_at(np.array([5.0]))
+    neutral_kw = np.array([[2.0, -3.0, 0.0, 1.0]])
+    plan = best_plan(stores, DevicePrices(np.full(4, 50.0), np.full(4, 50.0), neutral_kw))
+    assert plan.power_kw.tolist() == neutral_kw.tolist()
+
+
+@pytest.mark.parametrize(("lowest_price", "count"), [(0, 200), (-40, 5)])
+def test_many_different_batteries_match_one_warm_model(lowest_price, count):
+    random = np.random.default_rng(0)
+    size_kwh, power_kw = random.uniform([[1], [1]], [[30], [8]], (2, count))[..., None]
+    stores = build_stores(
+        0.25, 48, size_kwh[:, 0] * random.random(count), charge_gain=random.uniform(0.8, 1, count),
+        discharge_efficiency=random.uniform(0.8, 1, count), wear_cost_per_mwh=random.uniform(0, 30, count),
+        floor_kwh=0.0, ceiling_kwh=size_kwh, min_kw=-power_kw, max_kw=power_kw,
+    )  # fmt: skip
+    long = random.uniform(lowest_price, 150, 48)
+    short = long + random.exponential(40, 48) * (random.random(48) < 0.5)
+    prices = DevicePrices(long, short, random.uniform(-9, 9, (count, 48)))
+    model = WarmBattery(stores, prices, gap=1e-9)
+    assert best_plan(stores, prices).benefit == pytest.approx([model.solve(row)[0] for row in range(count)])
 
 
 def test_a_long_run_of_negative_prices_is_still_exact():
