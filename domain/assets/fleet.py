@@ -64,27 +64,27 @@ class Fleet:
         """The homes that have a usable battery."""
         return self.homes.with_battery
 
-    @property
+    @cached_property
     def has_loads(self) -> bool:
         """Whether there is any car or heat pump."""
         return bool(len(self.evs) or len(self.heat_pumps))
 
-    @property
+    @cached_property
     def load_rows(self) -> slice:
         """Where the cars and heat pumps are in a per-device array."""
         return slice(self.battery_rows.stop, self.heat_pump_rows.stop)
 
-    @property
+    @cached_property
     def battery_rows(self) -> slice:
         """Where the batteries are in a per-device array."""
         return slice(0, len(self.battery_homes))
 
-    @property
+    @cached_property
     def ev_rows(self) -> slice:
         """Where the cars are in a per-device array."""
         return slice(self.battery_rows.stop, self.battery_rows.stop + len(self.evs))
 
-    @property
+    @cached_property
     def heat_pump_rows(self) -> slice:
         """Where the heat pumps are in a per-device array."""
         return slice(self.ev_rows.stop, self.ev_rows.stop + len(self.heat_pumps))
@@ -102,7 +102,7 @@ class Fleet:
     @cached_property
     def home_rows(self) -> Ints:
         """Each device's home."""
-        rows = np.flatnonzero(self.homes.has_battery)
+        rows = self.homes.battery_rows
         if not self.has_loads:
             return rows
         return np.append(rows, rows_of(np.append(self.evs.home, self.heat_pumps.home), self.homes.home))
@@ -132,20 +132,28 @@ class Fleet:
 
     def of_batteries(self, values: Floats) -> Floats:
         """The batteries' rows of per-device values, as a row per home with zero where there is none."""
+        if self.battery_rows.stop == len(self.homes.home):
+            return values[self.battery_rows].astype(np.float64)
         own = np.zeros((len(self.homes), *values.shape[1:]))
-        own[self.homes.has_battery] = values[self.battery_rows]
+        own[self.homes.battery_rows] = values[self.battery_rows]
         return own
 
     def stores(self, edges_s: Floats, energy_kwh: Floats, stays: Stays, outdoor_c: Floats) -> Stores:
         """The devices' physics from the given energy, where NaN stands for a device's initial state."""
-        parts = [battery_stores(self.battery_homes, np.diff(edges_s) / 3600, energy_kwh[self.battery_rows])]
+        parts = [
+            battery_stores(
+                self.battery_homes, (edges_s[1:] - edges_s[:-1]) / 3600, energy_kwh[self.battery_rows]
+            )
+        ]
+        if not self.has_loads:
+            return parts[0]
         if len(self.evs):
             parts.append(ev_stores(self.evs, stays, edges_s, energy_kwh[self.ev_rows]))
         if len(self.heat_pumps):
             parts.append(
                 heat_pump_stores(self.heat_pumps, outdoor_c, edges_s, energy_kwh[self.heat_pump_rows])
             )
-        return stack(parts) if len(parts) > 1 else parts[0]
+        return stack(parts)
 
     def state_kwh(self, energy_kwh: Floats, stays: Stays, edges_s: Floats) -> Floats:
         """The stores' energy after the last step, as the next window starts from it: NaN for cars that are away."""
@@ -157,6 +165,8 @@ class Fleet:
 
 def aligned(values: Floats, names: Texts, wanted: Texts) -> Floats:
     """The rows of `values` for the wanted names, with NaN for a name that it does not have."""
+    if wanted is names:
+        return values.astype(np.float64)
     rows = rows_of(wanted, names)
     picked = np.full((len(wanted), *values.shape[1:]), np.nan)
     picked[rows >= 0] = values[rows[rows >= 0]]

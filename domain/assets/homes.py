@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from domain.core.records import Flags, Floats, Record, Texts, added_field
+from domain.core.records import Flags, Floats, Ints, Record, Texts, added_field
 
 _DEFAULTS: dict[str, Any] = {
     "feeder": "",
@@ -85,10 +85,7 @@ class Homes(Record):
 
     def through_pv_inverter(self, pv_kw: Floats) -> Floats:
         """PV as [home, step], clipped at its inverter's rating. One that is 0 or the panels' own says nothing."""
-        is_rated = (self.pv_kva != self.pv_kw) & (self.pv_kva > 0)
-        return (
-            np.minimum(pv_kw, np.where(is_rated, self.pv_kva, np.inf)[:, None]) if is_rated.any() else pv_kw
-        )
+        return pv_kw if self._pv_rating_kw is None else np.minimum(pv_kw, self._pv_rating_kw)
 
     @cached_property
     def efficiency(self) -> Floats:
@@ -103,7 +100,12 @@ class Homes(Record):
     @property
     def with_battery(self) -> "Homes":
         """The homes that have a usable battery."""
-        return self if self.has_battery.all() else self._only_with_battery
+        return self if len(self.battery_rows) == len(self.home) else self._only_with_battery
+
+    @cached_property
+    def battery_rows(self) -> Ints:
+        """The rows of the homes that have a usable battery."""
+        return np.flatnonzero(self.has_battery)
 
     @cached_property
     def nodes(self) -> tuple[Texts, Texts, NDArray[np.int64]]:
@@ -126,10 +128,15 @@ class Homes(Record):
         return {name: values for name in Homes.model_fields if (values := getattr(self, name)) is not None}
 
     @cached_property
+    def _pv_rating_kw(self) -> Floats | None:
+        is_rated = (self.pv_kva != self.pv_kw) & (self.pv_kva > 0)
+        return np.where(is_rated, self.pv_kva, np.inf)[:, None] if is_rated.any() else None
+
+    @cached_property
     def _only_with_battery(self) -> "Homes":
         return self.select(self.has_battery)
 
     def sum_by_node(self, values: NDArray[Any]) -> Floats:
         """Per-home values added up for each (feeder, bus) pair, in the order of `nodes`."""
         feeders, _, node = self.nodes
-        return np.bincount(node, weights=values, minlength=len(feeders)).astype(np.float64)
+        return np.bincount(node, values, len(feeders)).astype(np.float64, copy=False)

@@ -63,21 +63,27 @@ class Trajectory(NamedTuple):
 
 
 PER_ROW, PER_STEP = Stores._fields[1:7], Stores._fields[7:]
+_PLAIN_STORE = dict.fromkeys(("charge_gain", "discharge_efficiency", "retention"), 1.0) | dict.fromkeys(
+    ("wear_cost_per_mwh", "replacement_cost", "capacity_kwh", "inflow_kwh"), 0.0
+)
 
 
 def build_stores(
     step_hours: Floats | float, steps: int, initial_kwh: Floats, **given: Floats | float
 ) -> Stores:
     """Spread single values and columns over every row and step. A store is lossless unless told otherwise."""
-    lossless = dict.fromkeys(("charge_gain", "discharge_efficiency", "retention"), 1.0)
-    absent = dict.fromkeys(("wear_cost_per_mwh", "replacement_cost", "capacity_kwh", "inflow_kwh"), 0.0)
-    values = lossless | absent | {"initial_kwh": initial_kwh} | given
-    rows = len(initial_kwh)
-    return Stores(
-        np.full(steps, step_hours, np.float64),
-        *(np.full(rows, values[name], np.float64) for name in PER_ROW),
-        *(np.full((rows, steps), values[name], np.float64) for name in PER_STEP),
+    values, rows = _PLAIN_STORE | {"initial_kwh": initial_kwh} | given, len(initial_kwh)
+    hours, per_row, per_step = (
+        np.empty(steps),
+        np.empty((len(PER_ROW), rows)),
+        np.empty((len(PER_STEP), rows, steps)),
     )
+    hours[:] = step_hours
+    for place, name in enumerate(PER_ROW):
+        per_row[place] = values[name]
+    for place, name in enumerate(PER_STEP):
+        per_step[place] = values[name]
+    return Stores(hours, *per_row, *per_step)
 
 
 def stack(parts: Sequence[Stores]) -> Stores:

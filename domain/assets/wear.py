@@ -21,7 +21,7 @@ def segment_cost_per_mwh(homes: Homes) -> Floats:
     """
     delivered_mwh = homes.efficiency * np.where(homes.has_battery, homes.battery_kwh, np.inf) / 1000
     per_life = homes.replacement_cost * DEPTH_SEGMENTS / delivered_mwh
-    return homes.wear_cost_per_mwh[:, None] + per_life[:, None] * np.diff(_LIFE_USED)
+    return homes.wear_cost_per_mwh[:, None] + per_life[:, None] * (_LIFE_USED[1:] - _LIFE_USED[:-1])
 
 
 def mean_cost_per_mwh(stores: Stores) -> Floats:

@@ -1,6 +1,7 @@
 """The `[backtest]` table: how late a backtest learns of things, and what it does about missing prices."""
 
 from datetime import timedelta
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
@@ -60,7 +61,7 @@ class BacktestSettings(Section):
             raise ValueError(f"has the unknown feed {feed!r}{hint}")
         return USUAL_DELAY_MINUTES | given
 
-    @property
+    @cached_property
     def delays(self) -> dict[str, timedelta]:
         """Those of the feeds that have one."""
         return {feed: timedelta(minutes=minutes) for feed, minutes in self.delay_minutes.items() if minutes}

@@ -1,18 +1,15 @@
 """Event headers in memory, searched without touching the events."""
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from operator import itemgetter
 from typing import Any
 
 from domain.core.events import Fact
 from domain.core.intervals import Interval
 from domain.core.known import Header, Stream
-
-_END = itemgetter(0)
 
 
 @dataclass
@@ -20,11 +17,22 @@ class _Headers:
     """Sorted, with the two extremes that bound how far a search must look."""
 
     ordered: list[Header] = field(default_factory=list)
+    ends: list[datetime] = field(default_factory=list)  # theirs, which are quicker to search
     longest_span: timedelta = timedelta()
     longest_notice: timedelta = timedelta()  # from being known to the end of the interval
 
     def count_ending_by(self, moment: datetime) -> int:
-        return bisect_right(self.ordered, moment, key=_END)
+        return bisect_right(self.ends, moment)
+
+    def add(self, header: Header) -> None:
+        end, known_at, _, start = header
+        place = len(self.ends) if not self.ends or self.ends[-1] < end else bisect_right(self.ordered, header)
+        self.ordered.insert(place, header)
+        self.ends.insert(place, end)
+        if end - start > self.longest_span:
+            self.longest_span = end - start
+        if end - known_at > self.longest_notice:
+            self.longest_notice = end - known_at
 
 
 class EventIndex:
@@ -33,7 +41,8 @@ class EventIndex:
     def __init__(self, load: Callable[[Sequence[int]], list[Fact[Any]]]) -> None:
         self._load = load
         self.head = 0  # reads see nothing beyond it
-        self._streams: dict[tuple[str, str], dict[str, _Headers]] = {}
+        self._streams: dict[Stream, _Headers] = {}
+        self._parties: dict[tuple[str, str], tuple[str, ...]] = {}
 
     @classmethod
     def of(cls, facts: Mapping[int, Fact[Any]] | Iterable[Fact[Any]]) -> "EventIndex":
@@ -57,20 +66,19 @@ class EventIndex:
 
     def add(self, stream: Stream, header: Header) -> None:
         """Put a header in its sorted place in a stream."""
-        by_party = self._streams.setdefault(stream[:2], {})
-        headers = by_party.get(stream.party) or by_party.setdefault(stream.party, _Headers())
-        insort(headers.ordered, header)
+        if stream not in self._streams:
+            self._streams[stream] = _Headers()
+            self._parties[stream[:2]] = (*self._parties.get(stream[:2], ()), stream.party)
+        self._streams[stream].add(header)
         self.head = max(self.head, header.position)
-        headers.longest_span = max(headers.longest_span, header.end - header.start)
-        headers.longest_notice = max(headers.longest_notice, header.end - header.known_at)
 
     def parties(self, event_type: str, topic: str) -> Sequence[str]:
         """Who has events of this type and topic."""
-        return list(self._streams.get((event_type, topic), ()))
+        return self._parties.get((event_type, topic), ())
 
     def last(self, stream: Stream, as_of: datetime) -> Header | None:
         """Of the stream's events known by `as_of`, the one whose interval ends last."""
-        headers = self._streams[stream[:2]][stream.party]
+        headers = self._streams[stream]
         for index in reversed(range(headers.count_ending_by(as_of + headers.longest_notice))):
             if headers.ordered[index].known_at <= as_of and headers.ordered[index].position <= self.head:
                 return headers.ordered[index]
@@ -78,7 +86,7 @@ class EventIndex:
 
     def first_ending_after(self, stream: Stream, moment: datetime) -> Header | None:
         """The stream's event whose interval ends soonest after a moment."""
-        headers = self._streams[stream[:2]][stream.party]
+        headers = self._streams[stream]
         later = (
             headers.ordered[index] for index in range(headers.count_ending_by(moment), len(headers.ordered))
         )
@@ -86,20 +94,19 @@ class EventIndex:
 
     def last_ending_by(self, stream: Stream, moment: datetime) -> Header | None:
         """The stream's event whose interval ends last by a moment."""
-        headers = self._streams[stream[:2]][stream.party]
+        headers = self._streams[stream]
         earlier = (headers.ordered[index] for index in reversed(range(headers.count_ending_by(moment))))
         return next((header for header in earlier if header.position <= self.head), None)
 
     def overlapping(self, stream: Stream, interval: Interval, as_of: datetime) -> list[Header]:
         """The stream's events that overlap the interval and were known by `as_of`."""
-        headers = self._streams[stream[:2]][stream.party]
-        first = headers.count_ending_by(interval.start)
-        last = bisect_left(headers.ordered, interval.end + headers.longest_span, key=_END)
-        return [
-            h
-            for h in headers.ordered[first:last]
-            if h.start < interval.end and h.known_at <= as_of and h.position <= self.head
-        ]
+        headers = self._streams[stream]
+        ends, until, head = headers.ends, interval.end, self.head
+        if ends[-1] <= interval.start:
+            return []
+        first = bisect_right(ends, interval.start)
+        candidates = headers.ordered[first : bisect_left(ends, until + headers.longest_span, first)]
+        return [h for h in candidates if h.start < until and h.known_at <= as_of and h.position <= head]
 
     def load(self, positions: Sequence[int]) -> list[Fact[Any]]:
         """The facts at these positions, in the same order."""

@@ -15,7 +15,7 @@ class Interval:
     end: datetime
 
     def __post_init__(self) -> None:
-        for name in ("start", "end"):
+        for name in () if self.start.tzinfo is self.end.tzinfo is UTC else ("start", "end"):
             moment = getattr(self, name)
             if moment.tzinfo is None:
                 raise ValueError(f"an interval's {name} needs a time zone")

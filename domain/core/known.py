@@ -1,9 +1,10 @@
 """The only way a decision reads: as of a time, for one party, keeping note of what it saw."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from math import inf
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from domain.core.errors import NotReady
@@ -19,6 +20,7 @@ HINDSIGHT = ALWAYS.end
 # Sorts a run's own, still unrecorded events after every recorded one.
 _UNRECORDED = 1 << 62
 _SCAN_CHUNK = 64
+_AS_THEY_BECAME_KNOWN = itemgetter(1, 2)
 
 
 class Stream(NamedTuple):
@@ -82,20 +84,24 @@ class Known:
         """The narrower view of one aggregator, for an operator's step that works through them."""
         if self.reader not in (OPERATOR, party):
             raise PermissionError(f"{self.reader} cannot read as {party}")
-        return replace(self, reader=party)
+        return self.seen_by(party, self.as_of)
+
+    def seen_by(self, reader: str, as_of: datetime) -> "Known":
+        """The same events as another reader knew them at another time. Its reads are noted with this one's."""
+        return Known(self.source, as_of, reader, self.decided, self.positions_read, self.delays)
 
     def latest(self, event_type: type[E], *, topic: str = "", party: str | None = None) -> Fact[E] | None:
         """The event whose interval ends last; among those, the one known last."""
         found = [self._last(stream) for stream in self._streams(event_type, topic, party)]
         headers = [header for header in found if header] + self._own(event_type, topic, party, ALWAYS)
-        return self._load([max(headers)])[0] if headers else None
+        return self._load(max(headers)) if headers else None
 
     def covering(
         self, event_type: type[E], interval: Interval, *, topic: str = "", party: str | None = None
     ) -> Fact[E] | None:
         """The event known last among those that overlap the interval."""
         headers = self.headers(event_type, interval, topic=topic, party=party)
-        return self._load(headers[-1:])[0] if headers else None
+        return self._load(headers[-1]) if headers else None
 
     def require(
         self, event_type: type[E], interval: Interval = ALWAYS, *, topic: str = "", party: str | None = None
@@ -111,7 +117,8 @@ class Known:
         self, event_type: type[E], interval: Interval, *, topic: str = "", party: str | None = None
     ) -> list[Fact[E]]:
         """Every event that overlaps the interval, in the order they became known."""
-        return self._load(self.headers(event_type, interval, topic=topic, party=party))
+        headers = self.headers(event_type, interval, topic=topic, party=party)
+        return self._load_all(headers) if headers else []
 
     def scan(
         self, event_type: type[E], interval: Interval, *, topic: str = "", party: str | None = None
@@ -119,7 +126,7 @@ class Known:
         """As `between`, without holding them all in memory."""
         headers = self.headers(event_type, interval, topic=topic, party=party)
         for first in range(0, len(headers), _SCAN_CHUNK):
-            yield from self._load(headers[first : first + _SCAN_CHUNK])
+            yield from self._load_all(headers[first : first + _SCAN_CHUNK])
 
     def in_force(
         self, event_type: type[E], window: Interval, *, party: str | None = None, before: float = inf
@@ -128,10 +135,11 @@ class Known:
 
         With `before`, as the ledger stood before that position.
         """
+        headers = [h for h in self.headers(event_type, window, party=party) if h.position < before]
+        if headers and headers[-1].start <= window.start and window.end <= headers[-1].end:
+            return [(window, self._load(headers[-1]))]
         parts, uncovered = [], [window]
-        for header in reversed(
-            [h for h in self.headers(event_type, window, party=party) if h.position < before]
-        ):
+        for header in reversed(headers):
             for gap in [gap for gap in uncovered if header.start < gap.end and gap.start < header.end]:
                 start, end = max(gap.start, header.start), min(gap.end, header.end)
                 parts.append((Interval(start, end), header))
@@ -139,22 +147,26 @@ class Known:
                 uncovered += [Interval(a, b) for a, b in ((gap.start, start), (end, gap.end)) if a < b]
         parts.sort()
         return list(
-            zip((part for part, _ in parts), self._load([header for _, header in parts]), strict=True)
+            zip((part for part, _ in parts), self._load_all([header for _, header in parts]), strict=True)
         )
 
     def recorded_before(self, event_type: type[E], position: int) -> Fact[E] | None:
         """The last event of a type that was in the ledger before a position."""
         earlier = [header for header in self.headers(event_type, ALWAYS) if header.position < position]
-        return self._load(earlier[-1:])[0] if earlier else None
+        return self._load(earlier[-1]) if earlier else None
 
     def headers(
         self, event_type: type[Event], interval: Interval, *, topic: str = "", party: str | None = None
     ) -> list[Header]:
         """As `between`, for a reader that needs only when the events became known and where they are."""
-        headers = self._own(event_type, topic, party, interval)
-        for stream in self._streams(event_type, topic, party):
-            headers += self._overlapping(stream, interval)
-        return sorted(headers, key=lambda header: header[1:3])
+        headers = self._own(event_type, topic, party, interval) if self.decided else []
+        name = event_type.__name__
+        for owner in self.source.parties(name, topic):
+            if self._sees(owner, party):
+                headers += self._overlapping(Stream(name, topic, owner), interval)
+        if len(headers) > 1:
+            headers.sort(key=_AS_THEY_BECAME_KNOWN)
+        return headers
 
     def first_ending_after(
         self, event_type: type[Event], moment: datetime, *, topic: str = ""
@@ -199,7 +211,7 @@ class Known:
 
     def _overlapping(self, stream: Stream, interval: Interval) -> list[Header]:
         headers = self.source.overlapping(stream, interval, self.as_of)
-        if not (delay := self._delay(stream)):
+        if not (stream.topic and (delay := self._delay(stream))):
             return headers
         # What is dated after its own interval already says when it arrived.
         published_by = self.as_of - delay
@@ -233,7 +245,13 @@ class Known:
             and self._sees(fact.party, party)
         ]
 
-    def _load(self, headers: Sequence[Header]) -> list[Fact[Any]]:
+    def _load(self, header: Header) -> Fact[Any]:
+        if (position := header.position) >= _UNRECORDED:
+            return self.decided[position - _UNRECORDED]
+        self.positions_read.add(position)
+        return self.source.load((position,))[0]
+
+    def _load_all(self, headers: Sequence[Header]) -> list[Fact[Any]]:
         positions = [header.position for header in headers if header.position < _UNRECORDED]
         self.positions_read.update(positions)
         loaded = iter(self.source.load(positions))

@@ -9,6 +9,7 @@ from domain.core.intervals import Interval
 from domain.core.records import Floats, Ints
 
 DAY_MINUTES = 24 * 60
+_local_day = lru_cache(maxsize=64)(Interval.local_day)
 # The zones whose people do not live by market time.
 _LOCAL_CLOCKS = {
     "NSW1": "Australia/Sydney",
@@ -41,7 +42,7 @@ def step_edges_s(window: Interval, step_minutes: int | Ints) -> Floats:
 
 def day_of(moment: datetime, timezone: tzinfo) -> Interval:
     """The local calendar day that holds a moment."""
-    return Interval.local_day(moment.astimezone(timezone).date(), timezone)
+    return _local_day(moment.astimezone(timezone).date(), timezone)
 
 
 @lru_cache(maxsize=64)

@@ -8,51 +8,56 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
-    PlainSerializer,
-    PlainValidator,
+    GetPydanticSchema,
     SerializationInfo,
     ValidationInfo,
 )
+from pydantic_core import core_schema
 
 # Small arrays go into the record's JSON, where a reader sees them without a look-up. Larger ones are
 # exchanged for their hash with the store that is passed as pydantic's context.
 LARGEST_INLINE_ARRAY = 16
 
 
-def _validate(dtype: DTypeLike, value: Any, info: ValidationInfo) -> NDArray[Any]:
-    if isinstance(value, dict) and info.context is not None:
-        value = info.context.get(value["array"])
-    array = np.asarray(value, dtype=dtype, order="C")
-    if array.flags.writeable:
-        # A recorded fact must not change when its author reuses a buffer.
-        array = array.copy() if array is value or array.base is not None else array
-        array.flags.writeable = False
-    return array
-
-
 def _serialise(array: NDArray[Any], info: SerializationInfo) -> Any:
-    loses_shape_as_list = array.size == 0 and array.ndim > 1
-    if info.context is None or (array.size <= LARGEST_INLINE_ARRAY and not loses_shape_as_list):
+    size = array.size
+    # A list would lose the shape of an empty matrix.
+    if 0 < size <= LARGEST_INLINE_ARRAY or (size == 0 and array.ndim == 1) or info.context is None:
         return array.tolist()
     return {"array": info.context.put(array)}
 
 
-def _stored_as(dtype: DTypeLike) -> PlainValidator:
-    def validate(value: Any, info: ValidationInfo) -> NDArray[Any]:
-        return _validate(dtype, value, info)
+def _stored_as(dtype: DTypeLike) -> GetPydanticSchema:
+    def given(value: Any) -> NDArray[Any]:
+        array = np.asarray(value, dtype, "C")
+        if array.flags.writeable:
+            # A recorded fact must not change when its author reuses a buffer.
+            array = array.copy() if array is value or array.base is not None else array
+            array.setflags(write=False)
+        return array
 
-    return PlainValidator(validate)
+    def loaded(value: Any, info: ValidationInfo) -> NDArray[Any]:
+        if isinstance(value, dict) and info.context is not None:
+            value = info.context.get(value["array"])
+        return given(value)
+
+    schema = core_schema.json_or_python_schema(
+        core_schema.with_info_plain_validator_function(loaded),
+        core_schema.no_info_plain_validator_function(given),
+        serialization=core_schema.plain_serializer_function_ser_schema(
+            _serialise, info_arg=True, when_used="json"
+        ),
+    )
+    return GetPydanticSchema(lambda source, handler: schema, lambda schema, handler: {})
 
 
-_AS_JSON = PlainSerializer(_serialise, when_used="json")
-
-Floats = Annotated[NDArray[np.float64], _stored_as(np.float64), _AS_JSON]
+Floats = Annotated[NDArray[np.float64], _stored_as(np.float64)]
 # Half the storage, for bulky per-home and per-bus values where seven digits are plenty.
-Floats32 = Annotated[NDArray[np.floating[Any]], _stored_as(np.float32), _AS_JSON]
-Ints = Annotated[NDArray[np.int64], _stored_as(np.int64), _AS_JSON]
-Flags = Annotated[NDArray[np.bool_], _stored_as(np.bool_), _AS_JSON]
-Texts = Annotated[NDArray[np.str_], _stored_as(np.str_), _AS_JSON]
-Bytes = Annotated[NDArray[np.uint8], _stored_as(np.uint8), _AS_JSON]
+Floats32 = Annotated[NDArray[np.floating[Any]], _stored_as(np.float32)]
+Ints = Annotated[NDArray[np.int64], _stored_as(np.int64)]
+Flags = Annotated[NDArray[np.bool_], _stored_as(np.bool_)]
+Texts = Annotated[NDArray[np.str_], _stored_as(np.str_)]
+Bytes = Annotated[NDArray[np.uint8], _stored_as(np.uint8)]
 
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]

@@ -17,7 +17,7 @@ A user's own forecast of a feed is the feed `<feed>_forecast`, with the same ser
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import repeat
 from math import gcd
 
@@ -67,11 +67,13 @@ def assemble(
     >>> assemble(publications, ["price"], Interval.of(EPOCH, 90), 30).tolist()
     [[[25.0, 35.0, nan]]]
     """
+    steps = -(-round(window.minutes) // step_minutes)
+    if not publications:
+        return np.full((len(names), len(subjects), steps), np.nan)
     publications = sorted(publications, key=lambda fact: not fact.event.intermediate)
     offsets = [round((fact.interval.start - window.start).total_seconds() / 60) for fact in publications]
     grain = gcd(step_minutes, *offsets, *{fact.event.step_minutes for fact in publications})
-    steps = -(-round(window.minutes) // step_minutes)
-    placer = _Placer(tuple(names), subjects)
+    placer = _without_subjects(tuple(names)) if subjects is NO_SUBJECT else _Placer(tuple(names), subjects)
     fine = np.full((len(names) * len(subjects), steps * step_minutes // grain), np.nan)
     for offset, fact in zip(offsets, publications, strict=True):
         source, target = placer.rows(fact.event)
@@ -92,8 +94,15 @@ def assemble(
 
 def carry_forward(values: Floats) -> Floats:
     """Fill each NaN with the last value before it along the last axis."""
-    source = np.where(np.isnan(values), 0, np.arange(values.shape[-1]))
+    if not (is_missing := np.isnan(values)).any():
+        return values.copy()
+    source = np.where(is_missing, 0, np.arange(values.shape[-1]))
     return np.take_along_axis(values, np.maximum.accumulate(source, axis=-1), axis=-1)
+
+
+def zero_if_unknown(values: Floats) -> Floats:
+    """With 0 for NaN. For a few values this is several times quicker than `nan_to_num`."""
+    return np.where(np.isnan(values), 0.0, values)
 
 
 class _Placer:
@@ -133,3 +142,9 @@ class _Placer:
     def _index(self) -> dict[str, int]:
         """Shorter than the subjects if one is wanted twice."""
         return {subject: row for row, subject in enumerate(self._subjects.tolist())}
+
+
+@lru_cache(maxsize=64)
+def _without_subjects(names: tuple[str, ...]) -> _Placer:
+    """Prices are read in every run, and always in the same few layouts."""
+    return _Placer(names, NO_SUBJECT)

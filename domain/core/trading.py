@@ -1,6 +1,5 @@
 """The `[trading]` table, halts, and which submissions still stand. The same rules hold in every market."""
 
-from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
@@ -69,7 +68,7 @@ def trades_on_paper(portfolio: Portfolio) -> bool:
 
 def halt_in_force(known: Known) -> TradingHalted | None:
     """A halt binds every run made after it, even one whose clock is set earlier."""
-    now = replace(known, as_of=HINDSIGHT)
+    now = known.seen_by(known.reader, HINDSIGHT)
     halted = now.latest(TradingHalted)
     if halted is None:
         return None

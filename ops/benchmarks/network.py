@@ -23,7 +23,7 @@ from ops.examples import nem
 from ops.examples.nem_tariffs import TARIFFS, with_tariffs_and_cars
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
-from pipelines.backtest.runner import historical_inputs, run_backtest
+from pipelines.backtest.runner import Backtest, historical_inputs
 from pipelines.engine.model import Context, Deadline
 from pipelines.live.runner import LiveRunner
 from pipelines.markets.nem.bidding import assess
@@ -145,7 +145,7 @@ def _day(engine: Engine, file: PortfolioFile, day: datetime, subject: str, case:
     file = file.with_changes(strategy="elastic", backtest=True)
     period, inputs = Interval.local_day(day.date(), file.portfolio.timezone), PortfolioInputs(file)
     setup, data = inputs.standing_facts(file.portfolio), historical_inputs(inputs, period)
-    ledger = run_backtest(engine, file.portfolio, period, setup, data)
+    ledger = Backtest(file.portfolio, period, setup, data).run(engine)
     violations = result_of(ledger).figures["violations_cleared"]
     seconds, cpu_s = time.perf_counter() - started, time.process_time() - started_cpu
     method = (

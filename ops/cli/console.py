@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from decimal import Decimal
+from functools import partial
 from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +20,7 @@ from rich.text import Text
 
 from domain.core.intervals import format_utc
 from domain.core.text import printable
+from pipelines.backtest.progress import logged_progress
 
 _UNLIMITED_WIDTH = 10_000
 
@@ -103,15 +105,19 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, tex
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """On standard error, so that it never mixes with results."""
+def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
+    """On standard error, so that it never mixes with results. Where that is no terminal, it is written as lines."""
     console = Console(stderr=True)
+    if not console.is_terminal:
+        with logged_progress(label, partial(say, error=True)) as progress:
+            yield progress
+        return
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(),
     )
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(printable(label), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -12,7 +12,8 @@ from persistence.ledger.ledger import Ledger
 from persistence.server.database import open_database
 from persistence.signing.verification import Verification, verify_ledger
 from pipelines.audit.replay import Replay, replay_ledger
-from pipelines.backtest.comparison import ProgressDisplay, compare_strategies
+from pipelines.backtest.comparison import compare_strategies
+from pipelines.backtest.progress import ProgressDisplay
 from pipelines.portfolio.file import load_portfolio
 from pipelines.queries.results import BacktestResult
 

@@ -11,8 +11,8 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pipelines.engine.processes import python_command
 from pipelines.live.heartbeats import beat
-from pipelines.live.worker import python_command
 
 _LARGEST_LOG_BYTES = 20 * 2**20
 

@@ -51,7 +51,7 @@ def code_server(address: str) -> None:
     """
     import dagster as dg
 
-    from pipelines.live.worker import PACKAGES_ROOT
+    from pipelines.engine.processes import PACKAGES_ROOT
     from pipelines.orchestration.instance import LOCATION
 
     unfinished = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]

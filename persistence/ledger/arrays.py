@@ -34,7 +34,7 @@ def referenced_arrays(payload: str) -> list[str]:
 
 def compress(array: NDArray[Any]) -> bytes:
     """An array as it is stored."""
-    return zstandard.compress(_npy(array), 7)
+    return zstandard.compress(_npy(array), 3)
 
 
 def decompress(digest: str, data: bytes | None) -> bytes:

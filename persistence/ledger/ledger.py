@@ -122,6 +122,8 @@ class Ledger:
 
     def load(self, positions: Sequence[int]) -> list[Fact[Any]]:
         """The facts at these positions, in the same order, from the cache where it has them."""
+        if len(positions) == 1 and (cached := self.cache.get(positions[0])):
+            return [cached]
         facts = {position: self.cache.get(position) for position in positions}
         missing = [position for position, fact in facts.items() if fact is None]
         if missing:

@@ -1,9 +1,12 @@
 """Backtests: the live runs, on a simulated clock, in a ledger of their own."""
 
+import gc
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
-from typing import Any
+from typing import Any, Self
 
 from sqlalchemy import Engine
 
@@ -21,14 +24,14 @@ from persistence.ledger.queries import run_keys
 from persistence.ledger.sources import stored_headers
 from persistence.signing.checkpoints import drop_ledger
 from pipelines.backtest.price_gaps import PriceGaps
+from pipelines.backtest.progress import Progress
 from pipelines.engine.executor import RunConditions, decide, timetable
 from pipelines.engine.versions import code_versions
-from pipelines.engine.wiring import strategy_edition
+from pipelines.engine.wiring import STRATEGIES, strategy_edition
 from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.queries.results import BacktestResult, result_of
 
-Progress = Callable[[int, int], None]  # runs done, runs in all
-
-_COMMIT_EVERY_S = 0.5
+_COMMIT_EVERY_S = 1
 
 
 def historical_inputs(inputs: PortfolioInputs, period: Interval) -> list[Batch]:
@@ -40,53 +43,74 @@ def historical_inputs(inputs: PortfolioInputs, period: Interval) -> list[Batch]:
     return list({batch.run: batch for batch in batches}.values())
 
 
-def run_backtest(
-    engine: Engine,
-    portfolio: Portfolio,
-    period: Interval,
-    standing_facts: Sequence[Fact[Any]],
-    data: Sequence[Batch],
-    progress: Progress = lambda done, total: None,
-    conditions: RunConditions | None = None,
-) -> Ledger:
-    """Make every run of the period, and return the ledger that holds them.
+@dataclass(frozen=True)
+class Backtest:
+    """A portfolio and a period, with its inputs already read, so that a worker needs none of the files."""
 
-    The ledger is named after its inputs and the code, so the same backtest again resumes where it stopped.
-    """
-    jobs = timetable(portfolio, period)
-    if not jobs:
-        raise InputError(f"no run of strategy {portfolio.strategy} starts between --from and --to")
-    gaps = PriceGaps(portfolio, jobs, data)
-    patches, jobs = gaps.treated()
-    started = Fact(BacktestStarted(), period, ALWAYS.start, PUBLIC)
-    setup = Batch(f"{portfolio.name}/setup/0", portfolio.name, [*standing_facts, started])
-    ledger = Ledger.open(engine, _ledger_name(portfolio, setup, data), create=True)
-    record = _Record(ledger, portfolio.name)
-    patched = [Batch(f"{portfolio.name}/price-gaps", portfolio.name, patches)] if patches else []
-    record.add_all([setup, *data, *patched])
-    done = max((n + 1 for n, job in enumerate(jobs) if job.key(portfolio.name) in record.keys), default=0)
-    progress(done, len(jobs))
-    for number, job in enumerate(jobs[done:], start=done + 1):
-        try:
-            facts = decide(record.index, job, conditions).facts
-        except (NotReady, InputError) as cause:
-            drop_ledger(ledger)
-            when = portfolio.local(job.interval.start).isoformat(sep=" ", timespec="minutes")
-            raise InputError(
-                f"{portfolio.name}: cannot backtest {when}: {cause}{gaps.advice(job)}"
-            ) from cause
-        record.add(Batch(job.key(portfolio.name), portfolio.name, facts))
-        if record.seconds_since_commit() > _COMMIT_EVERY_S or number == len(jobs):
-            record.commit()
-            progress(number, len(jobs))
-    return ledger
+    portfolio: Portfolio
+    period: Interval
+    standing_facts: Sequence[Fact[Any]]
+    data: Sequence[Batch]
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether another process knows its strategy."""
+        return self.portfolio.strategy in STRATEGIES[self.portfolio.market]
 
-def _ledger_name(portfolio: Portfolio, setup: Batch, data: Sequence[Batch]) -> str:
-    identity = sha256(EncodedBatch(setup, ArrayWriter()).content_hash + code_versions().encode())
-    identity.update("".join(batch.run for batch in data).encode())
-    identity.update(strategy_edition(portfolio.market, portfolio.strategy).encode())
-    return f"{portfolio.name}-{portfolio.strategy}-{identity.hexdigest()[:8]}"
+    @cached_property
+    def ledger_name(self) -> str:
+        """After its inputs and the code, so that the same backtest again resumes where it stopped."""
+        portfolio = self.portfolio
+        identity = sha256(EncodedBatch(self._setup, ArrayWriter()).content_hash + code_versions().encode())
+        identity.update("".join(batch.run for batch in self.data).encode())
+        identity.update(strategy_edition(portfolio.market, portfolio.strategy).encode())
+        return f"{portfolio.name}-{portfolio.strategy}-{identity.hexdigest()[:8]}"
+
+    def run(
+        self,
+        engine: Engine,
+        progress: Progress = lambda done, total: None,
+        conditions: RunConditions | None = None,
+    ) -> Ledger:
+        """Make every run of the period, and return the ledger that holds them."""
+        portfolio, name = self.portfolio, self.portfolio.name
+        jobs = timetable(portfolio, self.period)
+        if not jobs:
+            raise InputError(f"no run of strategy {portfolio.strategy} starts between --from and --to")
+        gaps = PriceGaps(portfolio, jobs, self.data)
+        patches, jobs = gaps.treated()
+        ledger = Ledger.open(engine, self.ledger_name, create=True)
+        with _Record(ledger, name) as record:
+            is_resumed = bool(record.keys)
+            record.add_all(
+                [self._setup, *self.data, *([Batch(f"{name}/price-gaps", name, patches)] if patches else [])]
+            )
+            made = (number for number, job in enumerate(jobs, start=1) if job.key(name) in record.keys)
+            done = max(made, default=0) if is_resumed else 0
+            progress(done, len(jobs))
+            for number, job in enumerate(jobs[done:], start=done + 1):
+                try:
+                    facts = decide(record.index, job, conditions).facts
+                except (NotReady, InputError) as cause:
+                    drop_ledger(ledger)
+                    when = portfolio.local(job.interval.start).isoformat(sep=" ", timespec="minutes")
+                    raise InputError(f"{name}: cannot backtest {when}: {cause}{gaps.advice(job)}") from cause
+                record.add(Batch(job.key(name), name, facts))
+                if record.seconds_since_commit() > _COMMIT_EVERY_S or number == len(jobs):
+                    record.commit()
+                    progress(number, len(jobs))
+        return ledger
+
+    def result(
+        self, engine: Engine, progress: Progress, conditions: RunConditions | None = None
+    ) -> BacktestResult:
+        """Run it, and read what it earned."""
+        return result_of(self.run(engine, progress, conditions))
+
+    @property
+    def _setup(self) -> Batch:
+        started = Fact(BacktestStarted(), self.period, ALWAYS.start, PUBLIC)
+        return Batch(f"{self.portfolio.name}/setup/0", self.portfolio.name, [*self.standing_facts, started])
 
 
 class _Record:
@@ -102,6 +126,12 @@ class _Record:
         self._batches: list[Batch] = []
         self._uncommitted: dict[int, Fact[Any]] = {}
         self._committed_at_s = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        gc.unfreeze()
 
     def add_all(self, batches: Sequence[Batch]) -> None:
         for batch in batches:
@@ -125,7 +155,12 @@ class _Record:
         for position, fact in self._uncommitted.items():
             self._ledger.cache.put(position, fact)
         self._batches, self._uncommitted, self._committed_at_s = [], {}, time.monotonic()
+        # The index only grows, and searching it for garbage again and again took a tenth of the time.
+        gc.collect()
+        gc.freeze()
 
     def _load(self, positions: Sequence[int]) -> list[Fact[Any]]:
+        if len(positions) == 1:
+            return [fact] if (fact := self._uncommitted.get(positions[0])) else self._ledger.load(positions)
         stored = iter(self._ledger.load([p for p in positions if p not in self._uncommitted]))
         return [self._uncommitted.get(position) or next(stored) for position in positions]

@@ -14,9 +14,9 @@ from domain.core.events import PUBLIC, Submission
 from domain.core.portfolio import Portfolio
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.queries import decision_digests
-from pipelines.backtest.comparison import ProgressDisplay, no_progress
+from pipelines.backtest.progress import ProgressDisplay, logged_progress
 from pipelines.backtest.recorded_inputs import RecordedInputs
-from pipelines.backtest.runner import run_backtest
+from pipelines.backtest.runner import Backtest
 from pipelines.engine.wiring import find_market, find_strategy
 from pipelines.portfolio.file import (
     apply_overrides,
@@ -61,7 +61,7 @@ def replay_with_changes(
     ledger: Ledger,
     selection: Selection,
     overrides: Sequence[str],
-    display: ProgressDisplay = no_progress,
+    display: ProgressDisplay = logged_progress,
     warn: Callable[[str], None] = lambda _: None,
 ) -> WhatIf:
     """Backtest a ledger's inputs with `--set` overrides, and compare the decisions.
@@ -77,14 +77,8 @@ def replay_with_changes(
 
     def backtest(label: str, portfolio: Portfolio) -> Ledger:
         with display(label) as progress:
-            return run_backtest(
-                ledger.engine,
-                portfolio,
-                view.interval,
-                inputs.standing_facts(portfolio),
-                inputs.data,
-                progress,
-            )
+            setup = inputs.standing_facts(portfolio)
+            return Backtest(portfolio, view.interval, setup, inputs.data).run(ledger.engine, progress)
 
     before = (
         ledger if view.portfolio.backtest and selection.period is None else backtest("unchanged", unchanged)

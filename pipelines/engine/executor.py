@@ -79,7 +79,7 @@ def decide(source: EventSource, job: Job, conditions: RunConditions | None = Non
     conditions = conditions or RunConditions()
     known = Known(source)
     portfolio, kind = settings_and_kind(known, job)
-    known = replace(known, delays=timing_of(portfolio).delays)
+    known = Known(source, positions_read=known.positions_read, delays=timing_of(portfolio).delays)
     aggregators = conditions.aggregators or _aggregators(known, kind, job.interval)
     seed = crc32(f"{portfolio.seed}/{job.kind}/{job.interval.start.timestamp()}".encode())
     deadline = Deadline(conditions.ends_at_monotonic_s)
@@ -107,7 +107,9 @@ def decide(source: EventSource, job: Job, conditions: RunConditions | None = Non
         head=source.head,
         in_part=bool(context.waiting),
         launched_by=conditions.launched_by,
-        step_seconds=steps.seconds if conditions.launched_by else {},
+        step_seconds={name: round(s, 3) for name, s in steps.seconds.items()}
+        if conditions.launched_by
+        else {},
     )
     return Decided([*known.decided, Fact(completed, job.interval, job.clock, PUBLIC)], context.waiting)
 
@@ -179,6 +181,7 @@ class _Steps:
         self._run, self._conditions = run, conditions
         self._may_leave_some = kind.completes and not run.portfolio.backtest
         self._held_up: dict[str, NotReady] = {}  # by aggregator
+        self._contexts: dict[tuple[str, bool], Context] = {}  # by party, and whether it has hindsight
         self.seconds: dict[str, float] = {}  # by step
 
     def take(self, steps: Sequence[Step]) -> tuple[Cut, ...]:
@@ -186,14 +189,13 @@ class _Steps:
         self._held_up.clear()
         run.waiting.clear()
         for step in steps:
-            run.deadline.cuts[:] = (
-                ["its kernels were not yet compiled"] if self._conditions.interpreted else []
-            )
+            run.deadline.cuts[:] = ("its kernels were not yet compiled",) * self._conditions.interpreted
             started_s = time.monotonic()
             # Held back until every party has decided, so that none depends on the order they go in.
             run.known.decided.extend(self._step(step))
-            self.seconds[step.name] = round(time.monotonic() - started_s, 3)
-            cuts += [Cut(step=step.name, where=where) for where in run.deadline.cuts]
+            self.seconds[step.name] = time.monotonic() - started_s
+            for where in run.deadline.cuts:
+                cuts.append(Cut(step=step.name, where=where))
         if self._held_up:
             self._leave_out({step.name for step in steps if step.scope is Scope.AGGREGATOR})
         return tuple(cuts)
@@ -211,9 +213,10 @@ class _Steps:
             self._run.known.decided.extend(recorded)
             step = replace(step, decide=no_evidence)
         decided: list[Fact[Any]] = []
-        for party in step.parties([name for name in self._run.aggregators if name not in self._held_up]):
+        for party in step.parties(self._run.aggregators):
             try:
-                decided += self._for_party(step, party)
+                if party not in self._held_up:
+                    decided += self._for_party(step, party)
             except NotReady as missing:
                 if not (self._may_leave_some and step.scope is Scope.AGGREGATOR):
                     raise
@@ -221,21 +224,33 @@ class _Steps:
         return decided
 
     def _for_party(self, step: Step, party: str) -> list[Fact[Any]]:
-        run, is_operator = self._run, party == OPERATOR
-        as_of = HINDSIGHT if step.has_hindsight(run.portfolio) else run.clock
-        context = replace(
-            run,
-            portfolio=run.portfolio if is_operator else run.portfolio.public,
-            known=replace(run.known, as_of=as_of, reader=party),
-            aggregators=run.aggregators if is_operator else () if party == PUBLIC else (party,),
-            waiting=[],
-        )
-        outcomes = settle(step.settles, step.decide, context) if step.settles else step.decide(context)
-        facts = [
-            screened(context, each if isinstance(each, Fact) else context.fact(each)) for each in outcomes
-        ]
-        run.waiting.extend(reason if is_operator else f"{party}, {reason}" for reason in context.waiting)
-        return [Fact(fact.event, fact.interval, fact.known_at, fact.party, step.name) for fact in facts]
+        context = self._context(party, step.has_hindsight(self._run.portfolio))
+        context.waiting.clear()
+        facts = []
+        for each in settle(step.settles, step.decide, context) if step.settles else step.decide(context):
+            if isinstance(each, Fact):
+                fact = Fact(each.event, each.interval, each.known_at, each.party, step.name)
+            else:
+                fact = Fact(each, context.interval, context.clock, party, step.name)
+            facts.append(screened(context, fact))
+        for reason in context.waiting:
+            self._run.waiting.append(reason if party == OPERATOR else f"{party}, {reason}")
+        return facts
+
+    def _context(self, party: str, has_hindsight: bool) -> Context:
+        if (party, has_hindsight) not in self._contexts:
+            run, is_operator = self._run, party == OPERATOR
+            self._contexts[party, has_hindsight] = Context(
+                run.portfolio if is_operator else run.portfolio.public,
+                run.interval,
+                run.known.seen_by(party, HINDSIGHT if has_hindsight else run.clock),
+                run.aggregators if is_operator else () if party == PUBLIC else (party,),
+                run.clock,
+                run.seed,
+                run.deadline,
+                run.map,
+            )
+        return self._contexts[party, has_hindsight]
 
     def _leave_out(self, own_steps: set[str]) -> None:
         """An aggregator's share of a run is recorded whole or not at all."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from domain.accounting.posting import Owed
@@ -79,7 +80,7 @@ class Context(View):
         """The aggregator whose step this is, or PUBLIC or OPERATOR."""
         return self.known.reader
 
-    @property
+    @cached_property
     def homes(self) -> Homes:
         """The homes of the aggregator whose step this is."""
         return self.homes_of(self.party)

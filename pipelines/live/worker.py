@@ -9,7 +9,6 @@ import time
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from sqlalchemy import URL
 
@@ -17,11 +16,11 @@ from persistence.ledger.appending import Receipt
 from persistence.ledger.ledger import Ledger
 from persistence.server.database import connect
 from pipelines.engine.executor import Job, RunConditions
+from pipelines.engine.processes import python_command
 from pipelines.live.recording import is_foreseen, public_cause_of, record_run
 
 # A step that watches its deadline is told to stop this early, so that there is time to commit.
 _SOLVING_SHARE = 0.9
-PACKAGES_ROOT = str(Path(__file__).parents[2])
 _FAILED, _WAS_SECOND, _NOT_COMPILED = 1, 75, 76
 
 
@@ -41,12 +40,6 @@ class WorkerOutcome:
 
     trouble: str = ""  # the run may have been committed even so
     was_second: bool = False  # another runner had committed it
-
-
-def python_command(module: str) -> tuple[list[str], dict[str, str]]:
-    """The command and environment that run one of our modules, whatever the working directory holds."""
-    paths = [PACKAGES_ROOT, *filter(None, [os.environ.get("PYTHONPATH")])]
-    return [sys.executable, "-P", "-m", module], os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def run_in_worker(

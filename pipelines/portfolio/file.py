@@ -147,7 +147,7 @@ def load_portfolio(path: Path, overrides: Sequence[str] = (), text: str | None =
 
 
 def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
-    """Set each `table.key=value` in `values`. A value that is not valid TOML is taken as text."""
+    """Set each `table.key=value` in `values`."""
     for override in overrides:
         key, equals, text = override.partition("=")
         *tables, name = key.strip().split(".")
@@ -160,10 +160,15 @@ def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
             raise InputError(f"--set {override}: expected table.key=value")
         if not isinstance(target, dict):
             raise InputError(f"--set {override}: {'.'.join(tables)} is not a table here, so set it whole")
-        try:
-            target[name] = _parsed(f"value = {text}", f"--set {key}")["value"]
-        except tomllib.TOMLDecodeError:
-            target[name] = text.strip()
+        target[name] = override_value(key, text)
+
+
+def override_value(key: str, text: str) -> Any:
+    """The value that `--set` gives a key. One that is not valid TOML is taken as text."""
+    try:
+        return _parsed(f"value = {text}", f"--set {key}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
 
 
 def market_sections(market: Market) -> dict[str, type[Section]]:

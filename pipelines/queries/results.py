@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import groupby
 from typing import Any
 
 from domain.accounting.entries import BENEFIT_ACCOUNTS
@@ -145,13 +144,9 @@ def shares_of_perfect(gains: Sequence[tuple[Decimal | None, Sequence[str]]]) -> 
 
 
 def with_shares(results: Sequence[BacktestResult]) -> list[BacktestResult]:
-    """The results of one comparison, each with its share of the same portfolio's perfect foresight."""
-    shared = []
-    for _, group in groupby(results, key=lambda result: result.portfolio):
-        own = list(group)
-        shares = shares_of_perfect([(each.gain_over_self_consumption, each.hindsight) for each in own])
-        shared += [replace(each, share_of_perfect=share) for each, share in zip(own, shares, strict=True)]
-    return shared
+    """One portfolio's results under several strategies, each with its share of the one with perfect foresight."""
+    shares = shares_of_perfect([(each.gain_over_self_consumption, each.hindsight) for each in results])
+    return [replace(each, share_of_perfect=share) for each, share in zip(results, shares, strict=True)]
 
 
 def book_keepers(view: View) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +37,68 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedInterval:
-    """What each home did over one interval."""
+    """What each home did over one interval, which a call for reserve cuts into steps."""
 
-    net_kw: Floats  # mean export at the meter
-    stored_kwh: Floats  # in its battery, at the end
-    discharged_kwh: float  # by all devices
-    wear_cost: float
-    loads: LoadsMoved | None
+    dispatched: "DispatchedHomes"
+    done: SimulatedHomes
+    edges_s: Floats
+    step_hours: Floats
+
+    @cached_property
+    def net_kw(self) -> Floats:
+        """Each home's mean export at the meter."""
+        dispatched, done = self.dispatched, self.done
+        net_kw = dispatched.fleet.by_home(done.power_kw) + done.pv_kw - dispatched.model.load_kw
+        return (net_kw * self.step_hours).sum(axis=1) / dispatched.interval.hours
+
+    @property
+    def stored_kwh(self) -> Floats:
+        """In each home's battery, at the end."""
+        return self._levels_kwh[-1]
+
+    @property
+    def discharged_kwh(self) -> float:
+        """By all the devices."""
+        return self.dispatched.fleet.by_home(self._discharged_kwh).sum()
+
+    @property
+    def wear_cost(self) -> float:
+        """Of the batteries and the cars."""
+        fleet = self.dispatched.fleet
+        worn = sum(wear_cost(fleet.homes, *levels_kwh) for levels_kwh in pairwise(self._levels_kwh))
+        return np.add.reduce(worn) + self._discharged_kwh[fleet.ev_rows] @ fleet.evs.wear_cost_per_mwh / 1000
+
+    @property
+    def loads(self) -> LoadsMoved | None:
+        """What the cars and heat pumps did, if there are any."""
+        dispatched, done, edges_s, hours = self.dispatched, self.done, self.edges_s, self.step_hours
+        fleet, stays = dispatched.fleet, dispatched.stays or _NO_STAYS
+        if not fleet.has_loads:
+            return None
+        assert dispatched.loads_kwh is not None
+        return LoadsMoved(
+            devices=fleet.devices[fleet.load_rows],
+            power_kw=done.power_kw[fleet.load_rows] @ hours / hours.sum(),
+            start_kwh=dispatched.loads_kwh,
+            end_kwh=fleet.state_kwh(done.energy_kwh[:, -1], stays, edges_s)[fleet.load_rows],
+            missed_kwh=missed_kwh(fleet.evs, stays, edges_s, done.energy_kwh[fleet.ev_rows]).sum(),
+            cold_degree_hours=cold_degree_hours(
+                fleet.heat_pumps, done.energy_kwh[fleet.heat_pump_rows], hours
+            ).sum(),
+        )
+
+    @cached_property
+    def _levels_kwh(self) -> list[Floats]:
+        """In each home's battery, at the start and after each step."""
+        fleet, start_kwh = self.dispatched.fleet, self.dispatched.stored_kwh
+        return [
+            start_kwh,
+            *np.where(fleet.homes.has_battery, fleet.of_batteries(self.done.energy_kwh).T, start_kwh),
+        ]
+
+    @cached_property
+    def _discharged_kwh(self) -> Floats:
+        return (np.maximum(self.done.power_kw, 0.0) * self.step_hours).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -87,7 +143,7 @@ class DispatchedHomes:
         lowest_kw[:, 1:] = highest_kw[:, 1:] = _EXTREMES_KW
         net_kw = self._simulate(anew, lowest_kw, highest_kw).net_kw
         steady, most, least, long_most, long_least = np.where(
-            np.reshape(self.controllable, (-1, 1)), net_kw, net_kw[:, :1]
+            np.asarray(self.controllable).reshape(-1, 1), net_kw, net_kw[:, :1]
         ).T
         return Reach(steady, most, least, np.minimum(most, long_most), np.maximum(least, long_least))
 
@@ -103,8 +159,8 @@ class DispatchedHomes:
         """
         homes, reach, set_points = self.fleet.homes, self.reach, self.set_points
         steady_kw = homes.sum_by_node(reach.steady_kw)
-        change_kw = np.clip(steady_kw if target_kw is None else target_kw, lowest_kw, highest_kw) - steady_kw
-        own_kw = reach.steady_kw
+        change_kw = (steady_kw if target_kw is None else target_kw).clip(lowest_kw, highest_kw) - steady_kw
+        own_kw, bus_kw = reach.steady_kw, steady_kw
         if (np.abs(change_kw) > _NOISE_KW).any():
             own_kw = own_kw + share_by_headroom(
                 homes, np.maximum(change_kw, 0.0), reach.most_kw - reach.steady_kw
@@ -112,9 +168,9 @@ class DispatchedHomes:
             own_kw = own_kw - share_by_headroom(
                 homes, np.maximum(-change_kw, 0.0), reach.steady_kw - reach.least_kw
             )
-        bus_kw = homes.sum_by_node(own_kw)
-        raise_kw = np.clip(highest_kw - bus_kw, 0.0, homes.sum_by_node(set_points.raise_kw))
-        lower_kw = np.clip(bus_kw - lowest_kw, 0.0, homes.sum_by_node(set_points.lower_kw))
+            bus_kw = homes.sum_by_node(own_kw)
+        raise_kw = (highest_kw - bus_kw).clip(0.0, homes.sum_by_node(set_points.raise_kw))
+        lower_kw = (bus_kw - lowest_kw).clip(0.0, homes.sum_by_node(set_points.lower_kw))
         return MeterRanges(
             target_kw=own_kw,
             lowest_kw=own_kw - share_by_headroom(homes, lower_kw, own_kw - reach.sustained_least_kw),
@@ -155,15 +211,21 @@ class DispatchedHomes:
                 np.column_stack([kw, called.highest_kw, called.lowest_kw])[:, taken]
                 for kw in (lowest_kw, highest_kw)
             )
-        return self._summed(stores, self._simulate(stores, lowest_kw, highest_kw), edges_s)
+        return SimulatedInterval(
+            self, self._simulate(stores, lowest_kw, highest_kw), edges_s, stores.step_hours
+        )
 
-    @property
+    @cached_property
     def _edges_s(self) -> Floats:
         return np.array([self.interval.start.timestamp(), self.interval.end.timestamp()])
 
     @cached_property
     def _whole_interval(self) -> Stores:
         return self._stores(self._edges_s)
+
+    @cached_property
+    def _wanted_kw(self) -> Floats:
+        return self.set_points.device_kw(self.fleet)[:, None]
 
     def _stores(self, edges_s: Floats) -> Stores:
         state_kwh = self.stored_kwh[self.fleet.homes.has_battery]
@@ -188,34 +250,5 @@ class DispatchedHomes:
             model = replace(
                 model, load_kw=model.load_kw.repeat(steps, axis=1), pv_kw=model.pv_kw.repeat(steps, axis=1)
             )
-        wanted_kw = self.set_points.device_kw(self.fleet)[:, None].repeat(steps, axis=1)
+        wanted_kw = self._wanted_kw.repeat(steps, axis=1)
         return simulate(model, stores, wanted_kw, self.set_points.pv_limit_kw[:, None], lowest_kw, highest_kw)
-
-    def _summed(self, stores: Stores, done: SimulatedHomes, edges_s: Floats) -> SimulatedInterval:
-        fleet, homes, hours = self.fleet, self.fleet.homes, stores.step_hours
-        stored_kwh, worn = self.stored_kwh, np.zeros(len(homes))
-        for level_kwh in fleet.of_batteries(done.energy_kwh).T:
-            level_kwh = np.where(homes.has_battery, level_kwh, stored_kwh)
-            stored_kwh, worn = level_kwh, worn + wear_cost(homes, stored_kwh, level_kwh)
-        discharged_kwh = (np.maximum(done.power_kw, 0.0) * hours).sum(axis=1)
-        cars_cost = discharged_kwh[fleet.ev_rows] @ fleet.evs.wear_cost_per_mwh / 1000
-        net_kw = ((fleet.by_home(done.power_kw) + done.pv_kw - self.model.load_kw) * hours).sum(
-            axis=1
-        ) / self.interval.hours
-        loads = self._loads_moved(done, edges_s) if fleet.has_loads else None
-        return SimulatedInterval(
-            net_kw, stored_kwh, fleet.by_home(discharged_kwh).sum(), worn.sum() + cars_cost, loads
-        )
-
-    def _loads_moved(self, done: SimulatedHomes, edges_s: Floats) -> LoadsMoved:
-        fleet, stays, hours = self.fleet, self.stays or _NO_STAYS, np.diff(edges_s) / 3600
-        heat_kwh = done.energy_kwh[fleet.heat_pump_rows]
-        assert self.loads_kwh is not None
-        return LoadsMoved(
-            devices=fleet.devices[fleet.load_rows],
-            power_kw=done.power_kw[fleet.load_rows] @ hours / hours.sum(),
-            start_kwh=self.loads_kwh,
-            end_kwh=fleet.state_kwh(done.energy_kwh[:, -1], stays, edges_s)[fleet.load_rows],
-            missed_kwh=missed_kwh(fleet.evs, stays, edges_s, done.energy_kwh[fleet.ev_rows]).sum(),
-            cold_degree_hours=cold_degree_hours(fleet.heat_pumps, heat_kwh, hours).sum(),
-        )

@@ -24,8 +24,8 @@ def clear_at_prices(bid: Bid, energy_price_per_mwh: float, service_price_per_mwh
     breakpoints_kw = [bid.raise_ceiling_kw - bid.max_raise_kw, bid.lower_floor_kw + bid.max_lower_kw]
     if bid.trapeziums_kw is not None:
         breakpoints_kw = list(np.unique(bid.trapeziums_kw[:, :-1])[:, None])
-    breakpoints_kw = [np.minimum(np.maximum(point, bid.min_kw), bid.max_kw) for point in breakpoints_kw]
-    candidates_kw = np.column_stack([bid.min_kw, tops_kw, *breakpoints_kw]).T
+    inside_kw = np.minimum(np.maximum(breakpoints_kw, bid.min_kw), bid.max_kw)
+    candidates_kw = np.concatenate([bid.min_kw[:, None], tops_kw, inside_kw.T], axis=1).T
 
     taken_kw = np.minimum(np.maximum(candidates_kw[:, :, None] - (tops_kw - bid.band_kw), 0.0), bid.band_kw)
     gain_per_mwh = np.where(

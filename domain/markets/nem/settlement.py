@@ -20,7 +20,12 @@ def interval_entries(
     """
     price_per_mwh = award.energy_price_per_mwh * loss_factor
     entries = [Entry.trade("energy", metered.net_kw.sum() * hours / 1000, price_per_mwh)]
-    enabled = zip(award.services, award.reserve_kw.sum(axis=1), award.service_price_per_mwh, strict=True)
+    enabled = zip(
+        award.services,
+        award.reserve_kw.sum(axis=1).tolist(),
+        award.service_price_per_mwh.tolist(),
+        strict=True,
+    )
     entries += [
         Entry.trade(service, kw * hours / 1000, price) for service, kw, price in enabled if kw > _NOISE_KW
     ]

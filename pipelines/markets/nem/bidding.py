@@ -12,6 +12,7 @@ from domain.core.events import Event, Fact
 from domain.core.intervals import instant
 from domain.core.local_clock import day_of
 from domain.core.records import Floats
+from domain.core.series import zero_if_unknown
 from domain.markets.nem.bidding.backward_pass import value_stored_energy
 from domain.markets.nem.bidding.bands import elastic_bid, fixed_bid
 from domain.markets.nem.bidding.bid import Bid
@@ -163,7 +164,7 @@ def _assess_prices(context: Context, plans_for_reserve: bool, offers_reserve: bo
         lower_price_per_mwh=lower_price,
         offers_reserve=bool(services),
     )
-    return replace(inputs, outlook=outlook, services=services)
+    return BidInputs(outlook, services, inputs.committed_battery_kw, inputs.load_kw, inputs.loads)
 
 
 def outlook_behind(context: Context, bid: Bid) -> RollingOutlook:
@@ -180,7 +181,7 @@ def _assess_homes(context: Context) -> BidInputs:
     forecast = context.known.require(HomesForecast, context.interval)
     load_kw, pv_kw = load_and_pv(context)
     pinned_kw = pinned_battery_kw(context, context.interval, INTERVAL_MINUTES)[:, 0]
-    committed_kw = np.nan_to_num(pinned_kw)
+    committed_kw = zero_if_unknown(pinned_kw)
     household_kw = load_kw[:, 0].copy()
     load_kw[:, 0] -= committed_kw
     export_limit_kw, import_limit_kw = home_limits(context, load_kw, pv_kw)
@@ -200,15 +201,17 @@ def _assess_homes(context: Context) -> BidInputs:
         sustain_hours=settings.sustain_minutes / 60,
         offers_reserve=False,
         charges=_covering_load(
-            charges_of(context, homes, horizon_edges_s(context)), load_kw - pv_kw, import_limit_kw
+            charges_of(context, homes, horizon_edges_s(context)), load_kw, pv_kw, import_limit_kw
         ),
     )
     return BidInputs(outlook, {}, committed_kw, household_kw, forecast.loads)
 
 
-def _covering_load(charges: Charges | None, lacking_kw: Floats, import_limit_kw: Floats) -> Charges | None:
+def _covering_load(
+    charges: Charges | None, load_kw: Floats, pv_kw: Floats, import_limit_kw: Floats
+) -> Charges | None:
     """Where load alone would pass the import limit, that is priced like a peak, so that batteries are kept for it."""
-    if not (is_over := lacking_kw > import_limit_kw).any():
+    if not (is_over := load_kw - pv_kw > import_limit_kw).any():
         return charges
     nothing = np.zeros(is_over.shape)
     charges = charges or Charges(nothing, nothing, nothing, nothing + np.inf)

@@ -17,7 +17,6 @@ from domain.forecasting.home_power import (
     departures,
     forecast_power,
     learn_day,
-    with_defaults,
 )
 from domain.markets.nem.events import HomesForecast, HomeShapesLearned
 from domain.markets.nem.settings import INTERVAL_MINUTES, RollingSettings
@@ -52,7 +51,8 @@ def forecast_homes(context: Context) -> Iterator[Event | Fact[Any]]:
     )
     minute_of_day = (_minute_of_day(context, start) + _RECENT_STARTS) % (SLOTS * SLOT_MINUTES)
     extra_load_kw, extra_pv_share = departures(
-        _shapes_kw(context, learned.event),
+        learned.event.power_kw,
+        _default_load_kw(context),
         recent_kw,
         minute_of_day,
         -INTERVAL_MINUTES - _RECENT_STARTS,
@@ -76,7 +76,8 @@ def load_and_pv(context: Context) -> tuple[Floats, Floats]:
     """This run's forecast in kW, each as [home, step]."""
     forecast = context.known.require(HomesForecast, context.interval)
     load_kw, pv_kw = forecast_power(
-        _shapes_kw(context, context.known.require(HomeShapesLearned, context.interval)),
+        context.known.require(HomeShapesLearned, context.interval).power_kw,
+        _default_load_kw(context),
         forecast.extra_load_kw,
         forecast.extra_pv_share,
         context.homes.pv_kw,
@@ -112,10 +113,9 @@ def _day_kw(context: Context, day: Interval) -> Floats:
     )
 
 
-def _shapes_kw(context: Context, learned: HomeShapesLearned) -> Floats:
+def _default_load_kw(context: Context) -> Floats:
     homes = context.homes
-    default_load_kw = context.settings(RollingSettings).default_load_kw * homes.scale * (homes.profile != "")
-    return with_defaults(learned.power_kw, default_load_kw)
+    return context.settings(RollingSettings).default_load_kw * homes.scale * (homes.profile != "")
 
 
 def _foresee(context: Context) -> Floats:

@@ -92,12 +92,13 @@ def repeat_day(past: Floats, intervals: int) -> Floats:
 def _forecast(context: Context, source: str, five_minute_prices: Floats) -> PricesForecast:
     """The last price is carried on to the end of the horizon."""
     settings = context.settings(RollingSettings)
-    sums = np.add.reduceat(
-        carry_forward(five_minute_prices), settings.edge_minutes[:-1] // INTERVAL_MINUTES, axis=1
-    )
+    prices = carry_forward(five_minute_prices)
+    if prices.shape[1] > len(settings.step_minutes):
+        sums = np.add.reduceat(prices, settings.edge_minutes[:-1] // INTERVAL_MINUTES, axis=1)
+        prices = sums / (settings.step_minutes // INTERVAL_MINUTES)
     return PricesForecast(
         source=source,
         names=_names(context),
         step_minutes=settings.step_minutes,
-        price_per_mwh=sums / (settings.step_minutes // INTERVAL_MINUTES),
+        price_per_mwh=prices,
     )

@@ -45,18 +45,22 @@ _SMALLEST_REVISION_KW = 0.05
 
 
 def dispatched_homes(
-    view: View, made: OffersMade, set_points: SetPoints, stored_kwh: Floats, loads_kwh: Floats | None
+    view: View,
+    made: OffersMade,
+    set_points: SetPoints,
+    stored_kwh: Floats,
+    loads_kwh: Floats | None,
+    power_kw: Floats | None = None,
 ) -> DispatchedHomes:
-    """The homes with their set-points, under what the bid expected."""
+    """The homes with their set-points, under the load and PV in `power_kw`, or else those that the bid expected."""
+    load_kw, pv_kw = (made.load_kw, made.pv_kw) if power_kw is None else power_kw
     homes, offers, edges_s = made.homes, made.offers, step_edges_s(view.interval, INTERVAL_MINUTES)
     limits_kw, charges = (
         connection_limits(view, homes, edges_s.astype(np.int64)),
         charges_of(view, homes, edges_s),
     )
     return DispatchedHomes(
-        HomeModel(
-            made.fleet, made.load_kw[:, None], made.pv_kw[:, None], limits_kw[0], limits_kw[1], charges
-        ),
+        HomeModel(made.fleet, load_kw[:, None], pv_kw[:, None], limits_kw[0], limits_kw[1], charges),
         view.interval,
         set_points,
         stored_kwh,
@@ -101,20 +105,16 @@ class AggregatorDispatch:
     def homes(self) -> DispatchedHomes:
         """Cars come and go as their chargers report, and otherwise as they really did."""
         view, made, issued = self.view, self.made, self.issued
-        expected = dispatched_homes(
-            view, made, issued.set_points, issued.stored_kwh, issued.loads.start_kwh if issued.loads else None
-        )
-        load_kw, pv_kw = np.where(np.isnan(self.read_kw), [made.load_kw, made.pv_kw], self.read_kw)[
-            :, :, None
-        ]
-        actual = replace(expected, model=replace(expected.model, load_kw=load_kw, pv_kw=pv_kw))
+        loads_kwh = issued.loads.start_kwh if issued.loads else None
+        power_kw = np.where(np.isnan(self.read_kw), [made.load_kw, made.pv_kw], self.read_kw)
+        actual = dispatched_homes(view, made, issued.set_points, issued.stored_kwh, loads_kwh, power_kw)
         if made.loads is None:
             return actual
         outdoor_c = view.known.series(TEMPERATURE.feed, [TEMPERATURE.name], view.interval, INTERVAL_MINUTES)[
             0, 0
         ]
         actual = replace(
-            actual, outdoor_c=expected.outdoor_c if np.isnan(outdoor_c + expected.outdoor_c) else outdoor_c
+            actual, outdoor_c=actual.outdoor_c if np.isnan(outdoor_c + actual.outdoor_c) else outdoor_c
         )
         if view.known.require(HomesForecast, view.interval).has_telemetry:
             return actual

@@ -20,6 +20,7 @@ from domain.core.events import Fact
 from domain.core.intervals import Interval
 from domain.core.local_clock import step_edges_s
 from domain.core.records import Flags, Floats, Texts
+from domain.core.series import zero_if_unknown
 from domain.markets.nem.bidding.award import Award
 from domain.markets.nem.bidding.services import price_names
 from domain.markets.nem.events import FleetMetered, SetPointsIssued
@@ -171,7 +172,7 @@ def _simulated(context: Context) -> FleetMetered:
         unread &= np.isnan(_read_kw(context, homes.home))
     names = ("raise_called_seconds", "lower_called_seconds")
     called_hours = (
-        np.nan_to_num(known.series("contingencies", names, interval, INTERVAL_MINUTES)[:, 0]) / 3600
+        zero_if_unknown(known.series("contingencies", names, interval, INTERVAL_MINUTES)[:, 0]) / 3600
     )
     ranges, enabled, model = dispatch.secured_ranges(), dispatch.issued.set_points, dispatch.homes.model
     delivery = dispatch.homes.deliver(ranges, *called_hours)

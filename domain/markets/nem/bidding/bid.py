@@ -104,7 +104,7 @@ class Bid(Record):
             raise_kw = np.minimum(np.maximum(self.raise_ceiling_kw - energy_kw, 0.0), self.max_raise_kw)
             lower_kw = np.minimum(np.maximum(energy_kw - self.lower_floor_kw, 0.0), self.max_lower_kw)
             heights_kw = [raise_kw if raises else lower_kw for raises in is_raise(self.services)]
-        return np.reshape(heights_kw, (len(self.services), *energy_kw.shape))
+        return np.array(heights_kw).reshape(len(self.services), *energy_kw.shape)
 
     def clipped(self, low_kw: Floats, high_kw: Floats) -> "Bid":
         """The bid with every clearing held within limits per row. The least competitive bands go first."""

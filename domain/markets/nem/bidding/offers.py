@@ -32,7 +32,7 @@ class Offers(Record):
     @cached_property
     def segment_home(self) -> NDArray[np.int64]:
         """The row of the home that each segment belongs to."""
-        return np.repeat(np.arange(len(self.segments)), self.segments)
+        return np.arange(len(self.segments)).repeat(self.segments)
 
     def power_kw(self, taken_kw: Floats) -> Floats:
         """Each home's export when so much of each segment is taken."""

@@ -1,6 +1,7 @@
 """The NEM's contingency FCAS services. A service is named like `raise_6sec`."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Literal, get_args
 
 import numpy as np
@@ -30,7 +31,14 @@ def price_names(services: Sequence[str]) -> tuple[str, ...]:
 
 def is_raise(services: Sequence[str]) -> NDArray[np.bool_]:
     """Which of the services call for more export; the others call for less."""
-    return np.array([service.startswith("raise") for service in services], dtype=bool)
+    return _is_raise(tuple(services))
+
+
+@cache
+def _is_raise(services: tuple[str, ...]) -> NDArray[np.bool_]:
+    raises = np.array([service.startswith("raise") for service in services], dtype=bool)
+    raises.setflags(write=False)
+    return raises
 
 
 def deployment_cost_per_mwh(
@@ -47,6 +55,8 @@ def deployment_cost_per_mwh(
     Lower buys at π and later sells what is left:       loss = π − η²·(π − wear).
     """
     price = energy_price_per_mwh
+    if probability == 0:
+        return np.zeros((len(services), len(price)))
     raise_loss = price / round_trip_efficiency + wear_cost_per_mwh - price
     lower_loss = price - round_trip_efficiency * (price - wear_cost_per_mwh)
     share = np.array([_DEPLOYED_SECONDS[service.split("_")[1]] for service in services]) / _INTERVAL_SECONDS
@@ -61,7 +71,7 @@ def net_reserve_prices(services: Sequence[str], price_per_mwh: Floats, cost_per_
     """
     net = np.fmax(price_per_mwh - cost_per_mwh, 0.0)
     raises = is_raise(services)
-    return np.stack([net[raises].sum(axis=0), net[~raises].sum(axis=0)])
+    return np.array([net[raises].sum(axis=0), net[~raises].sum(axis=0)])
 
 
 def aemo_name(service: str) -> str:

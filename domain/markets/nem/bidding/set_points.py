@@ -31,9 +31,11 @@ class SetPoints(Record):
         """From a power for each of the fleet's devices."""
 
         def by_home(rows: slice) -> Floats | None:
+            if rows.stop == rows.start:
+                return None
             own_kw = np.full(len(fleet.homes), np.nan)
             own_kw[fleet.home_rows[rows]] = power_kw[rows]
-            return own_kw if rows.stop > rows.start else None
+            return own_kw
 
         return cls(
             battery_kw=fleet.of_batteries(power_kw),
@@ -83,7 +85,7 @@ def split_award(
     used_pv_kw = np.minimum(
         np.maximum(output_kw - committed_battery_kw - offers.spilling_battery_kw, least_pv_kw), pv_kw
     )
-    device_kw = np.append((output_kw - used_pv_kw)[homes.has_battery], loads_kw)
+    device_kw = np.concatenate([(output_kw - used_pv_kw)[homes.battery_rows], loads_kw])
     return SetPoints.of_devices(
         fleet,
         np.where(np.abs(device_kw) < _NOISE_KW, 0.0, device_kw),
@@ -97,8 +99,8 @@ def _take_in_merit_order(homes: Homes, offers: Offers, node_kw: Floats) -> Float
     segment_node = homes.nodes[2][offers.segment_home]
     order = np.lexsort((offers.segment_price_per_mwh, segment_node))
     node, width_kw = segment_node[order], offers.segment_kw[order]
-    before_kw = np.cumsum(width_kw) - width_kw
-    before_kw -= before_kw[np.searchsorted(node, node)]
+    before_kw = width_kw.cumsum() - width_kw
+    before_kw -= before_kw[node.searchsorted(node)]
     wanted_kw = node_kw - homes.sum_by_node(offers.min_kw)
     taken_kw = np.empty(len(order))
     taken_kw[order] = np.minimum(np.maximum(wanted_kw[node] - before_kw, 0.0), width_kw)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from domain.core.events import OPERATOR, Event
-from domain.core.records import Floats, Ints
+from domain.core.records import Floats, Ints, Texts
 from domain.grid.envelopes import Envelopes, limits_in_force, node_names
 from domain.grid.feeder import NO_CONSTRAINT, Feeder
 from domain.grid.settings import FeederSettings
@@ -120,7 +121,13 @@ class _Account:
         return raw.clipped(low_kw, high_kw)
 
     def rows_on(self, feeder: Feeder) -> Ints:
-        return np.flatnonzero(self.offer.bid.feeder == feeder.name)
+        order, names = self._by_feeder
+        return order[names.searchsorted(feeder.name) : names.searchsorted(feeder.name, "right")]
+
+    @cached_property
+    def _by_feeder(self) -> tuple[Ints, Texts]:
+        order = self.offer.bid.feeder.argsort(kind="stable")
+        return order, self.offer.bid.feeder[order]
 
     def feeder_bid(self, feeder: Feeder, rows: Ints) -> FeederBid:
         prospect = self.offer.prospect

@@ -1,0 +1,134 @@
+"""Several backtests at once: on the cores, over a sweep of settings, and with progress in logs."""
+
+import os
+import signal
+import threading
+
+import pytest
+
+from domain.core.errors import InputError
+from pipelines.backtest import cores
+from pipelines.backtest.progress import logged_progress
+from pipelines.backtest.runner import Backtest
+from pipelines.backtest.sweep import combinations
+
+PERIOD = ("--from", "2025-01-15T17:00", "--to", "2025-01-15T17:20", "--ignore-network")
+
+
+@pytest.fixture
+def portfolio(cli, tmp_path):
+    cli("init", tmp_path / "example")
+    return tmp_path / "example" / "portfolio.toml"
+
+
+@pytest.fixture
+def held_up(monkeypatch):
+    """This process begins its first backtest only once a worker has taken one. Lists what it made itself."""
+    made_here, taken, take, result = [], threading.Event(), cores._Team._take, Backtest.result
+
+    def noted(team, *, only_built_in):
+        if (number := take(team, only_built_in=only_built_in)) is not None and only_built_in:
+            taken.set()
+        return number
+
+    def later(backtest, *arguments):
+        assert taken.wait(120)
+        made_here.append(backtest.ledger_name)
+        return result(backtest, *arguments)
+
+    monkeypatch.setattr(cores._Team, "_take", noted)
+    monkeypatch.setattr(Backtest, "result", later)
+    return made_here
+
+
+def test_a_sweep_on_two_cores_gives_what_each_backtest_gives_alone(cli, portfolio, held_up, monkeypatch):
+    sweep = ("--sweep", 'rolling.fcas=[],["6SEC","5MIN"]', "--sweep", "strategy=elastic,inelastic")
+    results = cli("backtest", portfolio, *PERIOD, *sweep, "--jobs", 2, "--json").json["results"]
+    assert [(each["swept"]["rolling.fcas"], each["strategy"]) for each in results] == [
+        ([], "elastic"),
+        ([], "inelastic"),
+        (["6SEC", "5MIN"], "elastic"),
+        (["6SEC", "5MIN"], "inelastic"),
+    ]
+    assert len({each["benefit"] for each in results}) > 2
+    by_worker = next(each for each in results if each["ledger"] not in held_up)
+    assert cli("replay", "--ledger", by_worker["ledger"], "--json").json["different"] == 0
+
+    cli("db", "drop", "--ledger", by_worker["ledger"])
+    fcas = f"rolling.fcas={by_worker['swept']['rolling.fcas']}"
+    alone = cli("backtest", portfolio, *PERIOD, "--set", fcas, "--strategy", by_worker["strategy"], "--json")
+    assert alone.json["results"] == [by_worker | {"swept": {}}]
+
+    rows = cli("backtest", portfolio, *PERIOD, *sweep, "--jobs", 1).out.splitlines()
+    assert rows[0].split()[:3] == ["rolling.fcas", "Strategy", "Benefit"]
+    assert [row.split()[2] for row in rows[1:]] == [f"{each['benefit']:.2f}" for each in results]
+
+
+def test_a_workers_bad_input_is_reported_as_ours_would_be(cli, portfolio, held_up):
+    sweep = ("--sweep", "rolling.clearing=prices,engine", "--jobs", 2)
+    assert "cannot backtest 2025-01-15 17:00" in cli("backtest", portfolio, *PERIOD, *sweep, status=2).err
+    assert len(held_up) == 1
+
+
+def test_a_worker_that_dies_fails_the_command(cli, portfolio, held_up, monkeypatch):
+    send = cores._send
+
+    def kill_first(pipe, message):
+        os.kill(started[0].pid, signal.SIGKILL)
+        send(pipe, message)
+
+    def remembered(team):
+        started.append(start(team))
+        return started[-1]
+
+    started, start = [], cores._Team._start_worker
+    monkeypatch.setattr(cores._Team, "_start_worker", remembered)
+    monkeypatch.setattr(cores, "_send", kill_first)
+    assert "died" in cli("backtest", portfolio, *PERIOD, "--sweep", "seed=1,2", "--jobs", 2, status=1).err
+
+
+def test_values_that_make_the_same_backtest_share_it(cli, portfolio):
+    sweep = ("--sweep", "rolling.sustain_minutes=5,5.0", "--strategy", "elastic", "--json")
+    first, second = cli("backtest", portfolio, *PERIOD, *sweep).json["results"]
+    assert first["ledger"] == second["ledger"]
+
+
+def test_a_bad_value_stops_a_sweep_before_any_ledger_is_made(cli, portfolio):
+    refused = cli("backtest", portfolio, *PERIOD, "--sweep", "rolling.sustain_minutes=5,-1", status=2)
+    assert "sustain_minutes" in refused.err
+    assert "elastic" not in cli("db", "list").out and "stochastic" not in cli("db", "list").out
+
+
+@pytest.mark.parametrize(
+    ("sweeps", "cause"),
+    [
+        (["seed"], "expected table.key=a,b,c"),
+        (["seed=1,,2"], "expected table.key=a,b,c"),
+        (["seed=1", "seed=2"], "already given by --sweep"),
+        (["zone=SA1"], "already given by --set"),
+        ([f"{key}=0,1,2,3,4,5,6,7,8,9,10" for key in "abc"], "1,331 combinations"),
+    ],
+)
+def test_a_malformed_sweep_is_refused(sweeps, cause):
+    with pytest.raises(InputError, match=cause):
+        combinations(sweeps, ["zone=NSW1"])
+
+
+def test_commas_inside_a_value_do_not_split_it():
+    assert combinations(["""a={ b = 1, c = 2 }, "x,\\"y", 'z,'"""]) == [
+        {"a": "{ b = 1, c = 2 }"},
+        {"a": '"x,\\"y"'},
+        {"a": "'z,'"},
+    ]
+
+
+def test_logs_get_a_line_every_ten_seconds_with_the_time_left():
+    lines, now_s = [], 0
+    with logged_progress("elastic", lines.append, lambda: now_s) as progress:
+        for now_s in range(26):
+            progress(50 + 2 * now_s, 100)  # resumed half-way
+    assert lines == [
+        "elastic: 70% done, about 15 s left",
+        "elastic: 90% done, about 5 s left",
+        "elastic: done",
+    ]
