@@ -15,6 +15,7 @@ from domain.markets.nem.events import PricesForecast
 from domain.markets.nem.price_risk.events import PriceErrorsLearned, PriceRiskAssessed
 from domain.markets.nem.price_risk.learning import learn_price_model
 from domain.markets.nem.price_risk.price_model import (
+    EARLIER_INTERVALS,
     RECENT_INTERVALS,
     PriceModel,
     PriceRegimes,
@@ -50,7 +51,9 @@ def assess_risk(context: Context) -> Iterator[Event | Fact[Any]]:
     lately = Interval(start - RECENT_INTERVALS[-1] * _INTERVAL, start)
     prices = context.known.series("nem_dispatch", forecast.names, lately, INTERVAL_MINUTES)
     recent = model.usual.recent(net_price(summed(context.settings(RollingSettings).services, prices)))
-    yield _risk(_regimes(context, model, _by_interval(context, forecast), recent), recent)
+    expected = _by_interval(context, forecast)
+    revision = model.usual.revision(net_price(expected), _earlier_net_prices(context, forecast))
+    yield _risk(_regimes(context, model, expected, recent, revision), recent, revision)
 
 
 def bid(context: Context) -> Iterator[Event]:
@@ -63,7 +66,9 @@ def bid(context: Context) -> Iterator[Event]:
     # The outlook's reserve prices are net of the cost of being called, which is taken off every regime's too.
     net_of_cost = np.stack([outlook.raise_price_per_mwh, outlook.lower_price_per_mwh])
     costs = prices[1:] - net_of_cost.repeat(forecast.step_minutes // INTERVAL_MINUTES, axis=1)
-    regimes = _regimes(context, model, prices, risk.event.recent_per_mwh).for_unit(
+    regimes = _regimes(
+        context, model, prices, risk.event.recent_per_mwh, risk.event.revision_per_mwh
+    ).for_unit(
         unit_settings(context.portfolio, context.party).loss_factor, costs[:, blocks_of(costs.shape[1]).lead]
     )
     return inputs.events(make_offers(outlook, value_under_risk(outlook, regimes)), None)
@@ -96,16 +101,32 @@ def _by_interval(context: Context, forecast: PricesForecast) -> Floats:
     return prices.repeat(forecast.step_minutes // INTERVAL_MINUTES, axis=1)
 
 
-def _regimes(context: Context, model: PriceModel, forecast_per_mwh: Floats, recent: Floats) -> PriceRegimes:
+def _earlier_net_prices(context: Context, forecast: PricesForecast) -> Floats:
+    """What earlier runs forecast, as [run, lead]. NaN where none was made, or it was of something else."""
+    prices = np.full((len(EARLIER_INTERVALS), forecast.step_minutes.sum() // INTERVAL_MINUTES), np.nan)
+    for row, intervals in enumerate(EARLIER_INTERVALS):
+        then = Interval.of(context.interval.start - intervals * _INTERVAL, INTERVAL_MINUTES)
+        earlier = context.known.covering(PricesForecast, then)
+        if earlier and _subject(earlier.event) == _subject(forecast):
+            prices[row] = net_price(_by_interval(context, earlier.event))
+    return prices
+
+
+def _regimes(
+    context: Context, model: PriceModel, forecast_per_mwh: Floats, recent: Floats, revision: Floats
+) -> PriceRegimes:
     local = context.portfolio.local(context.interval.start)
-    return model.regimes(forecast_per_mwh, recent, (local.hour * 60 + local.minute) // INTERVAL_MINUTES)
+    return model.regimes(
+        forecast_per_mwh, recent, revision, (local.hour * 60 + local.minute) // INTERVAL_MINUTES
+    )
 
 
-def _risk(regimes: PriceRegimes, recent_per_mwh: Floats) -> PriceRiskAssessed:
+def _risk(regimes: PriceRegimes, recent_per_mwh: Floats, revision_per_mwh: Floats) -> PriceRiskAssessed:
     energy = regimes.energy_per_mwh
     highest = 1 + int(energy[1:, -1].argmax())
     return PriceRiskAssessed(
         recent_per_mwh=recent_per_mwh,
+        revision_per_mwh=revision_per_mwh,
         spike_chance=round(regimes.first_chances[-1], 4),
         spike_lasts_chance=round(regimes.transitions[1, -1, -1], 4),
         next_spike_per_mwh=round(energy[1, -1], 2),

@@ -26,7 +26,9 @@ class PriceErrorsLearned(Event):
 class PriceRiskAssessed(Event):
     """The forecast was corrected by the latest prices, and given its risk of a spike."""
 
-    recent_per_mwh: Floats  # the damped net price over the last quarter-hour and three hours; NaN if unknown
+    # Of the damped net price:
+    recent_per_mwh: Floats  # over the last quarter-hour and three hours, and its mean move; NaN if unknown
+    revision_per_mwh: Floats  # [block]: how far earlier runs' forecasts lay above this one
     # Of the energy price, after the interval that is bid:
     spike_chance: float  # in any one step
     spike_lasts_chance: float  # into the next interval

@@ -5,20 +5,20 @@ from scipy.ndimage import gaussian_filter1d
 
 from domain.core.records import Flags, Floats, Ints
 from domain.markets.nem.price_risk.price_model import (
+    EARLIER_INTERVALS,
     INTERVALS_A_DAY,
-    RECENT_INTERVALS,
     REGIME_CHANCES,
     REGIME_EDGES,
+    SAMPLE_INTERVALS,
     Blocks,
     PriceModel,
     UsualPrices,
     blocks_of,
+    error_scale,
     is_long,
     net_price,
 )
 
-# Past forecasts are taken this many intervals apart, which visits every part of the half-hour in turn.
-SAMPLE_INTERVALS = 7
 _FEWEST_FORECASTS = INTERVALS_A_DAY // 2 // SAMPLE_INTERVALS
 
 _USUAL_QUANTILES = (0.05, 0.95)
@@ -33,11 +33,14 @@ _INDEPENDENT_MOVES = 300  # the moves out of each regime toward those that do no
 _BALANCING_ROUNDS = 50
 
 
-def learn_price_model(actual_per_mwh: Floats, made_at: Ints, forecasts_per_mwh: Floats) -> PriceModel | None:
+def learn_price_model(
+    actual_per_mwh: Floats, made_at: Ints, forecasts_per_mwh: Floats, latest_per_mwh: Floats
+) -> PriceModel | None:
     """None unless about half a day of forecasts can be compared with prices.
 
     `actual_per_mwh` is [energy or raise or lower, interval] over whole days, with NaN in gaps. The forecasts
-    are [the same, forecast, lead], each made at the start of the interval `made_at`.
+    are [the same, forecast, lead], each made to bid the interval `made_at`. `latest_per_mwh` is [forecast,
+    interval]: the net prices just before it, with NaN for those that had not arrived.
     """
     blocks, actual = blocks_of(forecasts_per_mwh.shape[2]), net_price(actual_per_mwh)
     if (~np.isnan(actual[made_at])).sum() < _FEWEST_FORECASTS:
@@ -46,22 +49,24 @@ def learn_price_model(actual_per_mwh: Floats, made_at: Ints, forecasts_per_mwh: 
     target = np.minimum(ahead, len(actual) - 1)
     seen = (ahead < len(actual)) & ~np.isnan(actual[target])
 
-    usual, forecasts = _usual_prices(actual[~np.isnan(actual)]), forecasts_per_mwh[:, :, blocks.lead]
+    usual, forecasts = _usual_prices(actual), forecasts_per_mwh[:, :, blocks.lead]
     damped, damped_forecast = usual.damped(actual), usual.damped(net_price(forecasts))
     daily, of_other_days = _daily_shapes(damped, usual.mean_per_mwh)
-    span = RECENT_INTERVALS[-1]
-    latest = np.append(np.full(span, np.nan), actual)[made_at[:, None] + np.arange(span)]
-    signs = usual.signs(blocks, damped_forecast, of_other_days[target], usual.recent(latest))
+    recent, revision = usual.recent(latest_per_mwh), _revisions(usual, made_at, net_price(forecasts_per_mwh))
+    signs = usual.signs(blocks, damped_forecast, of_other_days[target], recent, revision)
     weights = _weights(blocks, signs, damped[target] - damped_forecast, seen, usual.spread_per_mwh)
 
     corrected = damped_forecast + (signs * weights[blocks.weight_set]).sum(axis=-1)
     excess = usual.excess(net_price(forecasts))
-    beyond = (damped + usual.excess(actual))[target] - corrected
-    excess_share = _excess_shares(blocks, excess, beyond, seen)
+    credible = (damped + usual.excess(actual))[target]
+    excess_share = _excess_shares(blocks, excess, credible - corrected, seen)
     corrected += excess_share[blocks.error_set] * excess
+    size_signs = usual.size_signs(corrected, recent)
+    size_weights = _size_weights(blocks, size_signs, np.abs(credible - corrected), seen, usual.spread_per_mwh)
+    scale = error_scale(blocks, size_signs, size_weights)
     reserve_cap = np.nanquantile(actual_per_mwh[1:], _USUAL_QUANTILES[1], axis=1)
     reserve_errors = actual_per_mwh[1:, target] - np.minimum(forecasts[1:], reserve_cap[:, None, None])
-    errors = np.concatenate([[actual[target] - corrected], reserve_errors])
+    errors = np.concatenate([[(actual[target] - corrected) / scale], reserve_errors])
     dear_per_mwh = float(np.median(corrected[seen]))
     regime_errors, regime = _regimes(blocks, errors, seen, corrected > dear_per_mwh)
     long = is_long(blocks)
@@ -70,6 +75,7 @@ def learn_price_model(actual_per_mwh: Floats, made_at: Ints, forecasts_per_mwh: 
         daily_per_mwh=daily,
         weights=weights,
         excess_share=excess_share,
+        size_weights=size_weights,
         reserve_cap_per_mwh=reserve_cap,
         dear_per_mwh=dear_per_mwh,
         errors_per_mwh=regime_errors,
@@ -78,10 +84,23 @@ def learn_price_model(actual_per_mwh: Floats, made_at: Ints, forecasts_per_mwh: 
 
 
 def _usual_prices(net_per_mwh: Floats) -> UsualPrices:
-    low, high = np.quantile(net_per_mwh, _USUAL_QUANTILES)
-    within = net_per_mwh.clip(low, high)
+    low, high = np.nanquantile(net_per_mwh, _USUAL_QUANTILES)
+    within = net_per_mwh[~np.isnan(net_per_mwh)].clip(low, high)
     tail = max(_TAIL_SHARE * np.abs(within - np.median(within)).mean(), 1.0)
-    return UsualPrices(low_per_mwh=low, high_per_mwh=high, tail_per_mwh=tail, mean_per_mwh=within.mean())
+    return UsualPrices(
+        low_per_mwh=low,
+        high_per_mwh=high,
+        tail_per_mwh=tail,
+        mean_per_mwh=within.mean(),
+        move_per_mwh=np.abs(np.diff(within)).mean(),
+    )
+
+
+def _revisions(usual: UsualPrices, made_at: Ints, forecasts_per_mwh: Floats) -> Floats:
+    wanted = made_at - np.array(EARLIER_INTERVALS)[:, None]
+    found = np.searchsorted(made_at, wanted)
+    earlier = np.where((made_at[found] == wanted)[..., None], forecasts_per_mwh[found], np.nan)
+    return usual.revision(forecasts_per_mwh, earlier)
 
 
 def _daily_shapes(damped: Floats, mean_per_mwh: float) -> tuple[Floats, Floats]:
@@ -95,14 +114,28 @@ def _daily_shapes(damped: Floats, mean_per_mwh: float) -> tuple[Floats, Floats]:
 
 
 def _weights(blocks: Blocks, signs: Floats, errors: Floats, seen: Flags, spread_per_mwh: float) -> Floats:
-    """A ridge regression for each set of leads. Its sums avoid BLAS, whose rounding depends on its threads."""
-    weights = []
-    for number in range(blocks.weight_set[-1] + 1):
-        own = blocks.weight_set == number
-        x, y = signs[seen & own], errors[seen & own]
-        ridge = _RIDGE_FORECASTS * max(own.sum(), 1) * spread_per_mwh**2 * np.eye(x.shape[1])
-        weights.append(np.linalg.solve(np.einsum("ni,nj->ij", x, x) + ridge, np.einsum("ni,n->i", x, y)))
-    return np.array(weights)
+    """A ridge regression for each set of leads."""
+    sets = blocks.weight_set == np.arange(blocks.weight_set[-1] + 1)[:, None]
+    return np.array([_ridge(signs[seen & own], errors[seen & own], own, spread_per_mwh) for own in sets])
+
+
+def _size_weights(blocks: Blocks, signs: Floats, sizes: Floats, seen: Flags, spread_per_mwh: float) -> Floats:
+    """The same for the size of an error, as a multiple of its mean."""
+    weights = np.zeros((blocks.error_set[-1] + 1, 1 + signs.shape[-1]))
+    for number in range(len(weights)):
+        own = blocks.error_set == number
+        x, y = signs[seen & own], sizes[seen & own]
+        weights[number, 0] = 1.0
+        if y.any():
+            weights[number, 1:] = _ridge(x - x.mean(axis=0), y / y.mean() - 1, own, spread_per_mwh)
+            weights[number, 0] -= (weights[number, 1:] * x.mean(axis=0)).sum()
+    return weights
+
+
+def _ridge(x: Floats, y: Floats, in_blocks: Flags, spread_per_mwh: float) -> Floats:
+    """Its sums avoid BLAS, whose rounding depends on its threads."""
+    ridge = _RIDGE_FORECASTS * max(in_blocks.sum(), 1) * spread_per_mwh**2 * np.eye(x.shape[1])
+    return np.linalg.solve(np.einsum("ni,nj->ij", x, x) + ridge, np.einsum("ni,n->i", x, y))
 
 
 def _excess_shares(blocks: Blocks, excess: Floats, errors: Floats, seen: Flags) -> Floats:

@@ -19,9 +19,14 @@ REGIME_EDGES = np.array([0.0, 0.02, 0.2, 0.8, 0.98, 1.0])
 REGIME_CHANCES = np.diff(REGIME_EDGES)
 # The latest prices are averaged over each of these numbers of intervals.
 RECENT_INTERVALS = (3, 36)
+# Past forecasts are taken this many intervals apart, which visits every part of the half-hour in turn.
+SAMPLE_INTERVALS = 7
+# A forecast is compared with those made about one, four and eight hours before it.
+EARLIER_INTERVALS = (2 * SAMPLE_INTERVALS, 7 * SAMPLE_INTERVALS, 14 * SAMPLE_INTERVALS)
 
 # A forecast further than this beyond the usual range is no likelier to come true for it.
 _CREDIBLE_PER_MWH = 250.0
+_ERROR_SIZES = (0.4, 4.0)  # the least and most that is expected, as multiples of the mean
 _SINGLE_BLOCKS, _BLOCK_INTERVALS = 7, 6
 # Leads in intervals, at which a block takes the next set of weights, and the next set of errors.
 _WEIGHT_LEADS = (3, 6, 12, 24, 48, 96)
@@ -86,6 +91,7 @@ class UsualPrices(Record):
     high_per_mwh: float
     tail_per_mwh: float
     mean_per_mwh: float
+    move_per_mwh: float  # from one interval to the next, on average
 
     def damped(self, net_per_mwh: Floats) -> Floats:
         """Unchanged within the range, and growing as a logarithm beyond it."""
@@ -99,19 +105,35 @@ class UsualPrices(Record):
         return credible - self.damped(credible)
 
     def recent(self, net_per_mwh: Floats) -> Floats:
-        """The means of the latest prices along the last axis, which holds the longest span. NaN if none is known."""
-        spans = np.arange(RECENT_INTERVALS[-1], 0, -1) <= np.array(RECENT_INTERVALS)[:, None]
-        damped = self.damped(net_per_mwh)[..., None, :]
-        counted = spans & ~np.isnan(damped)
-        with np.errstate(invalid="ignore"):
-            return np.where(counted, damped, 0.0).sum(axis=-1) / counted.sum(axis=-1)
+        """The mean of each span of the latest prices, and then their mean move. NaN where none is known.
 
-    def signs(self, blocks: Blocks, forecast: Floats, daily: Floats, recent: Floats) -> Floats:
+        The last axis holds the longest span.
+        """
+        damped = self.damped(net_per_mwh)
+        parts = [*(damped[..., -span:] for span in RECENT_INTERVALS), np.abs(np.diff(damped))]
+        with np.errstate(invalid="ignore"):
+            return np.stack([np.nansum(part, -1) / (part == part).sum(-1) for part in parts], axis=-1)
+
+    def revision(self, forecast_per_mwh: Floats, earlier_per_mwh: Floats) -> Floats:
+        """How far the earlier forecasts lay above this one, as [..., block]. All are net prices by lead.
+
+        `earlier_per_mwh` has one for each of EARLIER_INTERVALS along its first axis, and NaN for one not made.
+        """
+        intervals = forecast_per_mwh.shape[-1]
+        lead = blocks_of(intervals).lead
+        then = lead + np.array(EARLIER_INTERVALS)[:, None]
+        said = [each[..., at] for each, at in zip(earlier_per_mwh, then.clip(max=intervals - 1), strict=True)]
+        above = self.damped(np.stack(said, axis=-2)) - self.damped(forecast_per_mwh[..., None, lead])
+        return np.where((then < intervals) & ~np.isnan(above), above, 0.0).mean(axis=-2)
+
+    def signs(
+        self, blocks: Blocks, forecast: Floats, daily: Floats, recent: Floats, revision: Floats
+    ) -> Floats:
         """What may tell of a forecast's error, as [..., block, sign]. All prices are damped net prices."""
         now = forecast[..., :1]
         recent = np.where(np.isnan(recent), now, recent)
-        latest, lately = recent[..., :1], recent[..., 1:]
-        signs = np.empty((*forecast.shape, 8))
+        latest, lately = recent[..., :1], recent[..., 1:2]
+        signs = np.empty((*forecast.shape, 9))
         signs[..., 0] = self.spread_per_mwh
         signs[..., 1] = forecast - self.mean_per_mwh
         signs[..., 2] = forecast.mean(axis=-1, keepdims=True) - self.mean_per_mwh
@@ -120,12 +142,27 @@ class UsualPrices(Record):
         signs[..., 5] = latest - now
         signs[..., 6] = latest - daily[..., :1]
         signs[..., 7] = lately - latest
+        signs[..., 8] = revision
+        return signs
+
+    def size_signs(self, corrected: Floats, recent: Floats) -> Floats:
+        """What may tell of the size of the error that is left, as [..., block, sign]."""
+        signs = np.empty((*corrected.shape, 3))
+        signs[..., 0] = np.where(np.isnan(recent[..., 2:]), self.move_per_mwh, recent[..., 2:])
+        signs[..., 1] = np.maximum(corrected - self.mean_per_mwh, 0.0)
+        signs[..., 2] = np.maximum(self.mean_per_mwh - corrected, 0.0)
         return signs
 
     @property
     def spread_per_mwh(self) -> float:
         """About one standard deviation, and never zero."""
         return max((self.high_per_mwh - self.low_per_mwh) / 4, 1.0)
+
+
+def error_scale(blocks: Blocks, signs: Floats, size_weights: Floats) -> Floats:
+    """How much wider than usual the errors are taken to be. The root draws a noisy estimate toward one."""
+    weights = size_weights[blocks.error_set]
+    return np.sqrt(np.clip(weights[:, 0] + (signs * weights[:, 1:]).sum(axis=-1), *_ERROR_SIZES))
 
 
 class PriceModel(Record):
@@ -135,25 +172,29 @@ class PriceModel(Record):
     daily_per_mwh: Floats  # [interval of the day]: the mean damped net price
     weights: Floats  # [weight set, sign]
     excess_share: Floats  # [error set]: how much of a forecast's excess comes true
+    size_weights: Floats  # [error set, a constant and then each sign of size]
     reserve_cap_per_mwh: Floats  # [raise or lower]: errors are measured from forecasts cut to this
     dear_per_mwh: float  # a corrected forecast above this has errors of its own
     errors_per_mwh: Floats  # [error set, cheap or dear, net or raise or lower, regime]
     transitions: Floats  # [after one interval or after a longer block, from, to]
 
-    def regimes(self, forecast_per_mwh: Floats, recent_per_mwh: Floats, interval_of_day: int) -> PriceRegimes:
+    def regimes(
+        self, forecast_per_mwh: Floats, recent_per_mwh: Floats, revision_per_mwh: Floats, interval_of_day: int
+    ) -> PriceRegimes:
         """Around a forecast, given as [energy or raise or lower, interval]."""
         blocks = blocks_of(forecast_per_mwh.shape[1])
         forecast = forecast_per_mwh[:, blocks.lead]
         damped = self.usual.damped(net_price(forecast))
         daily = self.daily_per_mwh[(interval_of_day + blocks.lead) % INTERVALS_A_DAY]
-        signs = self.usual.signs(blocks, damped, daily, recent_per_mwh)
+        signs = self.usual.signs(blocks, damped, daily, recent_per_mwh, revision_per_mwh)
         corrected = damped + (signs * self.weights[blocks.weight_set]).sum(axis=-1)
         corrected += self.excess_share[blocks.error_set] * self.usual.excess(net_price(forecast))
         errors = self.errors_per_mwh[blocks.error_set, (corrected > self.dear_per_mwh).astype(np.int64)]
+        scale = error_scale(blocks, self.usual.size_signs(corrected, recent_per_mwh), self.size_weights)
         reserve = np.minimum(forecast[1:].T, self.reserve_cap_per_mwh)[:, :, None] + errors[:, 1:]
         return PriceRegimes(
             edge_minutes=blocks.edges * INTERVAL_MINUTES,
-            net_per_mwh=corrected[:, None] + errors[:, 0],
+            net_per_mwh=corrected[:, None] + scale[:, None] * errors[:, 0],
             raise_per_mwh=np.maximum(reserve[:, 0], 0.0),
             lower_per_mwh=np.maximum(reserve[:, 1], 0.0),
             first_chances=REGIME_CHANCES,

@@ -1,14 +1,18 @@
 from datetime import datetime, timedelta
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from domain.accounting.events import EntriesPosted
 from domain.core.intervals import Interval
-from domain.markets.nem.events import BidSubmitted
+from domain.markets.nem.events import BidSubmitted, PricesForecast
 from domain.markets.nem.price_risk.events import PriceErrorsLearned, PriceRiskAssessed
+from domain.markets.nem.price_risk.learning import learn_price_model
 from ops.examples.nem_data import write_prices
 from persistence.ledger.ledger import Ledger
+from pipelines.markets.nem import stochastic
+from pipelines.markets.nem.price_history import PriceHistory
 from pipelines.portfolio.file import load_portfolio
 from tests.pipelines.markets.nem.fleets import events_of, rewrite
 from tests.timing import AT_ONCE
@@ -90,6 +94,34 @@ def test_errors_are_those_of_the_forecast_that_was_known_at_the_time(backtest, s
     )
     models = [events_of(each, PriceErrorsLearned)[0].event for each in (before, backtest(seasoned)[1])]
     assert models[0].equals(models[1])
+
+
+@pytest.mark.parametrize("published", [True, False])
+def test_it_learns_from_what_delayed_runs_really_had(backtest, seasoned, monkeypatch, published):
+    write_prices(seasoned.parent, datetime(2025, 1, 12), days=4)
+    if not published:
+        (seasoned.parent / "generated-predispatch.csv").unlink()
+    histories = []
+
+    def spy(*history):
+        histories.append(PriceHistory(*history))
+        return learn_price_model(*history)
+
+    monkeypatch.setattr(stochastic, "learn_price_model", spy)
+    timing = "backtest.delay_minutes={nem_predispatch=12,nem_dispatch=4}", "backtest.lead_minutes=3"
+    options = [word for each in (*timing, 'rolling.horizon=["24x5min"]') for word in ("--set", each)]
+    _, ledger = backtest(seasoned, *options, start="2025-01-14T20:30", end="2025-01-15T00:05")
+    history, usual = histories[-1], events_of(ledger, PriceErrorsLearned)[0].event.model.usual
+    first = 14 * 288 - 42
+    forecasts, risks = events_of(ledger, PricesForecast), events_of(ledger, PriceRiskAssessed)
+    rows = np.flatnonzero(history.made_at >= first)
+    assert len(rows) == 6
+    for row, run in zip(rows, history.made_at[rows] - first, strict=True):
+        assert history.forecasts_per_mwh[0, row] == pytest.approx(forecasts[run].event.price_per_mwh[0])
+        assert np.isnan(history.latest_per_mwh[row, -3:]).tolist() == [False, False, True]
+        assert usual.recent(history.latest_per_mwh[row]) == pytest.approx(risks[run].event.recent_per_mwh)
+    assert not risks[13].event.revision_per_mwh.any()
+    assert risks[14].event.revision_per_mwh.any()
 
 
 def test_with_no_published_forecast_it_learns_the_errors_of_the_last_days_prices(backtest, seasoned):
