@@ -43,7 +43,7 @@ def _backtest(portfolio, start, hours, *strategies):
 @pytest.fixture(scope="session")
 def recorded(new_database, tmp_path_factory):
     url, folder = new_database(), tmp_path_factory.mktemp("nem")
-    portfolio = nem.write(folder).portfolio
+    portfolio = nem.write(folder, strategy="elastic").portfolio
     homes = folder / "homes.csv"
     homes.write_text(homes.read_text().replace("south", AWKWARD))
     with pytest.MonkeyPatch.context() as patch:

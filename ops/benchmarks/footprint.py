@@ -31,7 +31,9 @@ _EARLIER_INTERVALS, _TIMED_RUNS = 30 * 288, 15
 def measure() -> list[Measurement]:
     """A backtest's storage and peak memory, and a run's time after a month of history."""
     with scratch_database() as (engine, directory):
-        example = nem.write(directory, _HOMES, _BUSES, profiles=_HOMES, battery_share=_BATTERY_SHARE)
+        example = nem.write(
+            directory, _HOMES, _BUSES, profiles=_HOMES, battery_share=_BATTERY_SHARE, strategy="elastic"
+        )
         before = stored_bytes(engine)
         peak_bytes = _backtest_in_a_process(engine, example)
         size_bytes = stored_bytes(engine) - before
@@ -63,7 +65,7 @@ def _backtest_in_a_process(engine: Engine, example: Example) -> int:
 
 
 def _growth(engine: Engine, directory: Path) -> Measurement:
-    file = load_portfolio(nem.write(directory).portfolio)
+    file = load_portfolio(nem.write(directory, strategy="elastic").portfolio)
     inputs = PortfolioInputs(file)
     short, long = (Ledger.open(engine, name, create=True) for name in ("short", "long"))
     for ledger in (short, long):

@@ -44,7 +44,7 @@ def measure() -> list[Measurement]:
         path = real_data("../cases/feeder-141/portfolio.toml")
         day, subject = datetime.fromisoformat("2021-01-22"), "feeder-141"
         if path is None:
-            path = nem.write(directory, homes=1410, buses=140).portfolio
+            path = nem.write(directory, homes=1410, buses=140, strategy="elastic").portfolio
             day, subject = nem.DAY, "1,410 generated homes on 141 generated buses"
         return [
             _whole_run(engine, load_portfolio(path, _WHOLE_HORIZON), day, subject),

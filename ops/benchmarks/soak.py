@@ -112,7 +112,7 @@ class _Day:
         self.clock, self._ledger = _START - timedelta(minutes=3), Ledger.open(engine)
         self.impatient = connect(engine.url, patience_s=2)
         self._path, self._feeds = write_live_example(
-            folder / "example", self.clock, homes=6, buses=3, profiles=2
+            folder / "example", self.clock, strategy="elastic", homes=6, buses=3, profiles=2
         )
         self._settings = f'{self._path.read_text()}\n[operations]\nwebhook_url = "{webhook_url}"\n'
         self._save(self._settings)

@@ -31,7 +31,9 @@ _HOMES = 1410
 def measure() -> list[Measurement]:
     """One run's delay under Dagster, in seconds and as a multiple of the run alone."""
     with throwaway_home() as home:
-        portfolio, _ = write_live_example(home / "example", utc_now(), homes=_HOMES, buses=140)
+        portfolio, _ = write_live_example(
+            home / "example", utc_now(), strategy="elastic", homes=_HOMES, buses=140
+        )
         live = LivePortfolio(Ledger.open(open_database()), portfolio)
         take_in_files(live, settling_seconds=0)
         direct_s = _time_in_this_process(live.runner())

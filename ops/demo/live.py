@@ -53,11 +53,13 @@ class GeneratedFeeds:
         self.published_to = now
 
 
-def write_live_example(directory: Path, now: datetime, **sizes: int) -> tuple[Path, GeneratedFeeds]:
+def write_live_example(
+    directory: Path, now: datetime, strategy: str = "stochastic", **sizes: int
+) -> tuple[Path, GeneratedFeeds]:
     """The NEM example around today, with only the past published. Its data last until the end of tomorrow."""
     today = datetime.combine(now.astimezone(_MARKET_TIME).date(), datetime.min.time())
     directory.mkdir(exist_ok=True)
-    portfolio = nem.write(directory, day=today, **sizes).portfolio
+    portfolio = nem.write(directory, day=today, strategy=strategy, **sizes).portfolio
     feeds = GeneratedFeeds(
         directory / "feeds", {name: _take_table(directory / name) for name in _PUBLICATION}
     )

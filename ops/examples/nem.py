@@ -19,7 +19,7 @@ _PORTFOLIO = """\
 name = "example-nem"
 market = "nem"
 zone = "{zone}"
-strategy = "elastic"  # for live runs, and for a backtest that names none
+strategy = "{strategy}"  # for live runs, and for a backtest that names none
 homes = "homes.csv"
 # Files, folders or patterns, relative to this file. AEMO's own zips can be listed as they come.
 data = {data}
@@ -40,6 +40,7 @@ def write(
     profiles: int = 12,
     day: datetime = DAY,
     battery_share: float = 0.6,
+    strategy: str = "stochastic",
 ) -> Example:
     """Write the example's files.
 
@@ -56,10 +57,11 @@ def write(
     ]
     portfolio = directory / "portfolio.toml"
     portfolio.write_text(
-        _PORTFOLIO.format(zone=REGION, data=json.dumps(data), feeder=feeder), encoding="utf-8"
+        _PORTFOLIO.format(zone=REGION, strategy=strategy, data=json.dumps(data), feeder=feeder),
+        encoding="utf-8",
     )
     start, end = (f"{day + timedelta(days=days):%Y-%m-%d}" for days in (0, 1))
-    return Example(portfolio, start, end, ("inelastic", "elastic"))
+    return Example(portfolio, start, end, ("inelastic", "elastic", "stochastic"))
 
 
 def generate_homes(

@@ -15,6 +15,7 @@ _PORTFOLIO = """\
 name = "example-nem-fcas"
 market = "nem"
 zone = "{zone}"
+strategy = "stochastic"
 homes = "homes.csv"  # each row stands for {scale} homes
 # For live trading, also list the folder in which AEMO's dispatch files for your unit arrive.
 data = {data}
@@ -56,4 +57,4 @@ def write(directory: Path) -> Example:
     portfolio = directory / "portfolio.toml"
     text = _PORTFOLIO.format(zone=REGION, scale=_HOMES_OF_A_KIND, data=json.dumps(data))
     portfolio.write_text(text, encoding="utf-8")
-    return Example(portfolio, f"{DAY:%Y-%m-%d}", f"{DAY + timedelta(days=1):%Y-%m-%d}", ("elastic",))
+    return Example(portfolio, f"{DAY:%Y-%m-%d}", f"{DAY + timedelta(days=1):%Y-%m-%d}", ("stochastic",))

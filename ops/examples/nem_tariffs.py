@@ -41,6 +41,7 @@ _PORTFOLIO = """\
 name = "example-nem-tariffs"
 market = "nem"
 zone = "{zone}"
+strategy = "stochastic"
 homes = "homes.csv"
 data = {data}
 
@@ -73,4 +74,4 @@ def write(directory: Path) -> Example:
     portfolio.write_text(
         _PORTFOLIO.format(zone=REGION, data=json.dumps(data), tariffs=TARIFFS), encoding="utf-8"
     )
-    return Example(portfolio, f"{DAY:%Y-%m-%d}", f"{DAY + timedelta(days=1):%Y-%m-%d}", ("elastic",))
+    return Example(portfolio, f"{DAY:%Y-%m-%d}", f"{DAY + timedelta(days=1):%Y-%m-%d}", ("stochastic",))
