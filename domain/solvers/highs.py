@@ -64,6 +64,11 @@ def load(
     return solver
 
 
+def add_rows(solver: Solver, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
+    """Require  lower ≤ matrix·x ≤ upper  as well. The next solve starts from the last one's basis."""
+    solver.addRows(matrix.shape[0], lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+
+
 def is_optimal(solver: Solver) -> bool:
     """Whether the last solve proved its answer the best."""
     return solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
@@ -95,6 +100,11 @@ def search_from(solver: Solver, start: Floats) -> Search:
     solution = highspy.HighsSolution()
     solution.col_value = start
     solver.setSolution(solution)
+    return search(solver)
+
+
+def search(solver: Solver) -> Search:
+    """Solve the model as it stands, with or without integers."""
     solver.run()
     info = solver.getInfo()
     return Search(

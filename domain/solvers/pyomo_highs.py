@@ -16,7 +16,6 @@ class Attempt:
     timed_out: bool
     bound: float | None  # no answer has a better objective
     highs_seconds: float  # in HiGHS alone, as it reports them
-    wall_seconds: float  # with Pyomo's translation of the model
 
 
 class PyomoSolver:
@@ -45,11 +44,6 @@ class PyomoSolver:
             self._results.solution_loader.load_vars()
         return attempt
 
-    def duals(self, rows: list[Any]) -> list[float]:
-        """What raising each of these rows' limits by one would add to the last solve's objective."""
-        by_row = self._results.solution_loader.get_duals(rows)
-        return [by_row[row] for row in rows]
-
     def _last_attempt(self) -> Attempt:
         results = self._results
         return Attempt(
@@ -58,5 +52,4 @@ class PyomoSolver:
             timed_out=results.termination_condition is TerminationCondition.maxTimeLimit,
             bound=results.objective_bound,
             highs_seconds=results.timing_info.highs_time,
-            wall_seconds=results.timing_info.wall_time,
         )

@@ -1,12 +1,10 @@
-"""The paper's bid from 150,000 prosumers, against the same LP in Pyomo on HiGHS."""
-
-import time
+"""The paper's bid from 150,000 prosumers, against the same LP in HiGHS's interior-point method."""
 
 import numpy as np
 
 from domain.markets.redispatch.aggregation import select_offers
-from ops.benchmarks.measurement import Measurement, best_seconds
-from ops.benchmarks.peers.pyomo_prosumers import least_cost_per_hour
+from ops.benchmarks.measurement import Measurement, cpu_seconds
+from ops.benchmarks.peers import highs_prosumers, pyomo_prosumers
 from ops.examples.generated_grid import paper_fleet
 
 PROSUMERS = 150_000
@@ -17,22 +15,20 @@ WANTED_MW = np.array([30.0, 20.0])
 
 
 def measure() -> list[Measurement]:
-    """The speed-up over Pyomo, and the difference between the two costs."""
-    pool = paper_fleet(PROSUMERS, BUSES)
-    selection = select_offers(pool, RELIEF_PER_MW, WANTED_MW)
-    our_s = best_seconds(lambda: select_offers(pool, RELIEF_PER_MW, WANTED_MW))
-    started = time.perf_counter()
-    their_cost = least_cost_per_hour(pool, RELIEF_PER_MW, WANTED_MW)
-    their_s = time.perf_counter() - started
+    """The speed-up over HiGHS from matrices, the difference between the two costs, and the speed-up over Pyomo."""
+    problem = paper_fleet(PROSUMERS, BUSES), RELIEF_PER_MW, WANTED_MW
+    selection, our_s = cpu_seconds(lambda: select_offers(*problem), repeats=10)
+    their_cost, their_s = cpu_seconds(lambda: highs_prosumers.least_cost_per_hour(*problem), repeats=3)
+    _, pyomo_s = cpu_seconds(lambda: pyomo_prosumers.least_cost_per_hour(*problem))
     relief = " and ".join(f"{mw:.3f}" for mw in selection.relief_mw)
     return [
         Measurement(
-            "speed against Pyomo on HiGHS",
+            "speed against HiGHS's interior point",
             their_s / our_s,
             "x",
             f"{PROSUMERS:,} generated prosumers relieve two lines by {relief} MW: "
-            f"{our_s:.3f} s against {their_s:.1f} s",
-            at_least=20,
+            f"{our_s * 1000:.0f} ms of CPU against {their_s * 1000:.0f} ms, from matrices",
+            at_least=15,
         ),
         Measurement(
             "cost difference",
@@ -41,4 +37,5 @@ def measure() -> list[Measurement]:
             f"{selection.cost_per_hour:,.4f} against {their_cost:,.4f}",
             at_most=0.01,
         ),
+        Measurement("speed against Pyomo on HiGHS", pyomo_s / our_s, "x", f"{pyomo_s:.1f} s for the same LP"),
     ]

@@ -1,4 +1,4 @@
-"""The redispatch auction on a national grid, against PyPSA on HiGHS; and what N-1 security takes there."""
+"""The redispatch auction on a national grid, against one sparse LP in HiGHS; and what N-1 security takes there."""
 
 import time
 from collections.abc import Sequence
@@ -15,20 +15,21 @@ from domain.markets.redispatch.bids import RedispatchBid
 from domain.markets.redispatch.lines import rated_lines
 from domain.markets.redispatch.security import Grid
 from domain.markets.redispatch.settings import RedispatchSettings
-from ops.benchmarks.measurement import Measurement, best_seconds, real_data
+from ops.benchmarks.measurement import Measurement, cpu_seconds, real_data
+from ops.benchmarks.peers import highs_redispatch
 from ops.examples.generated_grid import generated_bids, meshed_case
 from pipelines.feeds.networks.matpower import read_case
 
 
 def measure() -> list[Measurement]:
-    """Speed and cost beside PyPSA, then the time and memory of an N-1 auction."""
+    """Speed and cost beside the sparse LP and PyPSA, then the time and memory of an N-1 auction."""
     path = real_data("networks/case2383wp.m")
     case = read_case(path) if path else meshed_case(2383)
     bids = generated_bids(case)
     # A process of its own, so that its memory is not that of PyPSA or of an earlier benchmark.
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         secure = pool.submit(_measure_n_minus_1, case, bids).result()
-    return _against_pypsa(case, bids) + secure
+    return _against_peers(case, bids) + secure
 
 
 def _redispatch(case: Case, bids: Sequence[RedispatchBid], n_minus_1: bool = False) -> AuctionOutcome:
@@ -37,27 +38,37 @@ def _redispatch(case: Case, bids: Sequence[RedispatchBid], n_minus_1: bool = Fal
     return clear(grid, bids, RedispatchSettings())
 
 
-def _against_pypsa(case: Case, bids: Sequence[RedispatchBid]) -> list[Measurement]:
+def _against_peers(case: Case, bids: Sequence[RedispatchBid]) -> list[Measurement]:
     from ops.benchmarks.peers import pypsa_redispatch
 
-    outcome, our_s = _redispatch(case, bids), best_seconds(lambda: _redispatch(case, bids))
-    networks, costs = [pypsa_redispatch.build_network(case, bids) for _ in range(2)], []
-    their_s = best_seconds(lambda: costs.append(pypsa_redispatch.redispatch_cost_per_hour(networks.pop())), 2)
+    outcome, our_s = cpu_seconds(lambda: _redispatch(case, bids), repeats=20)
+    their_cost, their_s = cpu_seconds(
+        lambda: highs_redispatch.redispatch_cost_per_hour(case, bids), repeats=10
+    )
+    networks = [pypsa_redispatch.build_network(case, bids) for _ in range(2)]
+    _, pypsa_s = cpu_seconds(lambda: pypsa_redispatch.redispatch_cost_per_hour(networks.pop()), repeats=2)
     return [
         Measurement(
-            "speed against PyPSA",
+            "speed against a sparse LP in HiGHS",
             their_s / our_s,
             "x",
-            f"{case.name} with {len(bids)} generated bids, {outcome.limits_added} limits added: {our_s:.2f} s against "
-            f"{their_s:.1f} s for PyPSA to build and solve its model, without its post-processing",
-            at_least=5,
+            f"{case.name} with {len(bids)} generated bids, {outcome.limits_added} limits added: "
+            f"{our_s * 1000:.1f} ms of CPU against {their_s * 1000:.0f} ms for the LP in bus angles, "
+            "both from the case and the bids",
+            at_least=4,
         ),
         Measurement(
             "cost difference",
-            abs(outcome.cost_per_hour - costs[0]),
+            abs(outcome.cost_per_hour - their_cost),
             "EUR/h",
-            f"{outcome.cost_per_hour:,.4f} against {costs[0]:,.4f}",
+            f"{outcome.cost_per_hour:,.4f} against {their_cost:,.4f}",
             at_most=0.01,
+        ),
+        Measurement(
+            "speed against PyPSA",
+            pypsa_s / our_s,
+            "x",
+            f"{pypsa_s:.1f} s for PyPSA to build and solve its model, without its post-processing",
         ),
     ]
 

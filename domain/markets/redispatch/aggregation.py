@@ -12,6 +12,7 @@ splits, the answer meets the optimality conditions of the full LP.
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 
 from domain.core.records import Floats, Ints
@@ -21,6 +22,8 @@ from domain.solvers.highs import Options, minimise
 # Relief that would cost more than this is given up, so that a small fleet still offers what it can.
 SHORTFALL_PRICE_PER_MWH = 1e5
 _INDIFFERENCE_PER_MWH = 1e-7
+# The columns of a group's totals. The last is the first of one for each line.
+_COST, _VOLUME, _RELIEF = range(3)
 _DUAL_SIMPLEX: Options = {"solver": "simplex", "simplex_strategy": 1, "presolve": "off"}
 
 
@@ -60,29 +63,62 @@ def select_offers(pool: ProsumerPool, relief_per_mw: Floats, wanted_mw: Floats) 
 
     A megawatt of relief costs 60 from the first and 80 from the second, so the dearer offer is taken first.
     """
-    direction, volume_mw = np.sign(pool.change_mw), np.abs(pool.change_mw)
-    offer_cost = pool.price_per_mwh * volume_mw
-    group = np.zeros(len(direction), dtype=np.int64)
-    groups = 1
+    volume_mw, price_per_mwh = (
+        np.abs(pool.change_mw, dtype=np.float64),
+        np.array(pool.price_per_mwh, np.float64),
+    )
+    relief = np.multiply(
+        np.sign(pool.change_mw)[:, None], pool.shares @ relief_per_mw.T, order="C", dtype=np.float64
+    )
+    group, offer_cost = np.zeros(len(volume_mw), dtype=np.int64), price_per_mwh * volume_mw
+    totals = np.array([[offer_cost.sum(), volume_mw.sum(), *(relief.T * volume_mw).sum(axis=1)]])
     while True:
-        members = sparse.csc_array((pool.change_mw, group, np.arange(len(group) + 1)), (groups, len(group)))
         ratio, line_price_per_mwh = _solve_groups(
-            np.bincount(group, offer_cost, groups).astype(np.float64),
-            np.bincount(group, volume_mw, groups).astype(np.float64),
-            relief_per_mw @ (members @ pool.shares).T,
-            wanted_mw,
+            totals[:, _COST], totals[:, _VOLUME], totals[:, _RELIEF:].T, wanted_mw
         )
-        gain_per_mwh = direction * (pool.shares @ (line_price_per_mwh @ relief_per_mw)) - pool.price_per_mwh
-        verdict = 3 * group + (gain_per_mwh > -_INDIFFERENCE_PER_MWH) + (gain_per_mwh > _INDIFFERENCE_PER_MWH)
-        occurs = np.bincount(verdict, minlength=1) > 0
-        if occurs.sum() <= groups:
+        totals = _split(group, len(totals), volume_mw, price_per_mwh, relief, line_price_per_mwh)
+        if len(totals) <= len(ratio):
             break
-        group, groups = (np.cumsum(occurs) - 1)[verdict], int(occurs.sum())
     change_mw = ratio[group] * pool.change_mw
     bus_change_mw = change_mw @ pool.shares
     return OfferSelection(
         change_mw, bus_change_mw, relief_per_mw @ bus_change_mw, float((ratio[group] * offer_cost).sum())
     )
+
+
+@njit(cache=True)
+def _split(
+    group: Ints,
+    groups: int,
+    volume_mw: Floats,
+    price_per_mwh: Floats,
+    relief: Floats,
+    line_price_per_mwh: Floats,
+) -> Floats:
+    """Parts each group into those who lose, are indifferent and gain, and gives the new groups' totals.
+
+    `relief` is [offer, line], per MW taken. `group` is renumbered in order, so if none splits it stays the same.
+    """
+    lines = len(line_price_per_mwh)
+    totals, occurs = np.zeros((3 * groups, _RELIEF + lines)), np.zeros(3 * groups, np.bool_)
+    for offer in range(len(group)):
+        gain_per_mwh = -price_per_mwh[offer]
+        for line in range(lines):
+            gain_per_mwh += relief[offer, line] * line_price_per_mwh[line]
+        part = (
+            3 * group[offer]
+            + (gain_per_mwh > -_INDIFFERENCE_PER_MWH)
+            + (gain_per_mwh > _INDIFFERENCE_PER_MWH)
+        )
+        group[offer], occurs[part], mw = part, True, volume_mw[offer]
+        totals[part, _COST] += price_per_mwh[offer] * mw
+        totals[part, _VOLUME] += mw
+        for line in range(lines):
+            totals[part, _RELIEF + line] += relief[offer, line] * mw
+    number = np.cumsum(occurs) - 1
+    for offer in range(len(group)):
+        group[offer] = number[group[offer]]
+    return totals[occurs]
 
 
 def _solve_groups(

@@ -6,11 +6,8 @@ solution breaks them, since few of them ever bind.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression
 from scipy import sparse
 
 from domain.core.records import Floats, Ints
@@ -18,7 +15,7 @@ from domain.markets.redispatch.bids import RedispatchAward, RedispatchBid
 from domain.markets.redispatch.lines import LineReport
 from domain.markets.redispatch.security import TOLERANCE_MW, Grid, Loading
 from domain.markets.redispatch.settings import RedispatchSettings
-from domain.solvers.pyomo_highs import PyomoSolver
+from domain.solvers.highs import add_rows, is_optimal, new_solver, search
 
 # An overload that needs an outage to happen matters less than one that is certain.
 OUTAGE_OVERLOAD_WEIGHT = 0.1
@@ -58,9 +55,7 @@ def clear(
         loading = auction.solve_within_limits()
     if loading is None:
         raise RuntimeError("HiGHS could not solve the redispatch auction")
-    return AuctionOutcome(
-        auction.awards(), auction.reports(loading), len(auction.model.line_limit), timed_out
-    )
+    return AuctionOutcome(auction.awards(), auction.reports(loading), len(auction.limit_rows), timed_out)
 
 
 def changes_by_bus_mw(grid: Grid, bids: Sequence[RedispatchBid]) -> sparse.csr_array:
@@ -72,112 +67,104 @@ def changes_by_bus_mw(grid: Grid, bids: Sequence[RedispatchBid]) -> sparse.csr_a
 
 
 class _Auction:
+    """The columns are each bid's ratio r, a binary u for each bid with a minimum, and the overloads."""
+
     def __init__(self, grid: Grid, bids: Sequence[RedispatchBid], settings: RedispatchSettings) -> None:
         self.grid, self.bids, self.settings = grid, bids, settings
         self.change_mw = changes_by_bus_mw(grid, bids)
-        self.net_mw = np.array([bid.net_mw for bid in bids])
-        self._solver = PyomoSolver()
-        self.model = model = pyo.ConcreteModel()
-        model.ratio = pyo.Var(range(len(bids)), bounds=(0, 1), initialize=0)
-        self._ratios = np.array(list(model.ratio.values()), dtype=object)
-        self._allow_existing_overloads()
+        self.net_mw = self.change_mw.sum(axis=0)
+        self.limit_rows: dict[tuple[int, int, bool], int] = {}  # by entry, outage and direction
+        self._minimums = np.array([bid.min_acceptance_ratio for bid in bids])
+        self._overloaded = np.flatnonzero(grid.before.overload_mw)
+        self._taken = len(bids) + np.arange(np.count_nonzero(self._minimums), dtype=np.int32)
+        self._first_overload = len(bids) + len(self._taken)
+        self._values = np.zeros(self._first_overload + len(self._overloaded))
+        # On an LP of a few dense rows, presolve takes longer than the solve.
+        self._solver = new_solver({"mip_rel_gap": 1e-6} if len(self._taken) else {"presolve": "off"})
+        self._bounds()
         self._minimise_cost()
         self._balance()
         self._participant_limits()
         self._minimum_acceptance()
-        model.line_limit = pyo.Constraint(pyo.Any)  # by entry, outage and direction
         self._line_limits(grid.before, self._broken(grid.before))
 
-    def _allow_existing_overloads(self) -> None:
-        """0 ≤ overload_k ≤ the overload before the auction, so no line is made worse to help another."""
-        before_mw = self.grid.before.overload_mw
-        self.model.overload_mw = pyo.Var(
-            np.flatnonzero(before_mw).tolist(), bounds=lambda _, k: (0, before_mw[k])
-        )
+    def _bounds(self) -> None:
+        """0 ≤ r_b ≤ 1, and 0 ≤ overload_k ≤ the overload before, so no line is made worse to help another."""
+        most = np.append(np.ones(self._first_overload), self.grid.before.overload_mw[self._overloaded])
+        self._solver.addVars(len(most), np.zeros(len(most)), most)
 
     def _minimise_cost(self) -> None:
         """min Σ_b price_b · |ΔP_b| · r_b + overload price · Σ_k overload_k"""
-        cost = [bid.price_per_mwh * bid.charged_mw(self.settings.block_pricing) for bid in self.bids]
-        intact = len(self.grid.lines.branch)
-        overloads = pyo.quicksum(
-            (1 if entry < intact else OUTAGE_OVERLOAD_WEIGHT)
-            * self.settings.overload_price_per_mwh
-            * overload_mw
-            for entry, overload_mw in self.model.overload_mw.items()
+        bid_cost = [bid.price_per_mwh * bid.charged_mw(self.settings.block_pricing) for bid in self.bids]
+        weight = np.where(self._overloaded < len(self.grid.lines.branch), 1, OUTAGE_OVERLOAD_WEIGHT)
+        cost = np.concatenate(
+            [bid_cost, np.zeros(len(self._taken)), weight * self.settings.overload_price_per_mwh]
         )
-        self.model.cost = pyo.Objective(expr=self._weighted_ratios(np.array(cost)) + overloads)
+        self._solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def _balance(self) -> None:
         """Σ_b ΔP_b · r_b = 0"""
-        self.model.balance = pyo.Constraint(rule=lambda _: self._between(0.0, self.net_mw, 0.0))
+        self._require(self.net_mw[None], np.zeros(1), np.zeros(1))
 
     def _participant_limits(self) -> None:
         """P_min ≤ P + Σ_b ΔP_b · r_b ≤ P_max, over a participant's own bids"""
-        owner = np.array([bid.participant for bid in self.bids], dtype=str)
-
-        def within_range(_: Any, number: int) -> Any:
-            limit = self.settings.limits[number]
-            own_mw = np.where(owner == limit.participant, self.net_mw, 0.0)
-            return self._between(limit.min_mw - limit.output_mw, own_mw, limit.max_mw - limit.output_mw)
-
-        self.model.participant_limit = pyo.Constraint(range(len(self.settings.limits)), rule=within_range)
+        if limits := self.settings.limits:
+            owner = np.array([bid.participant for bid in self.bids], dtype=str)
+            own_mw = np.array([np.where(owner == limit.participant, self.net_mw, 0.0) for limit in limits])
+            room_mw = [(limit.min_mw - limit.output_mw, limit.max_mw - limit.output_mw) for limit in limits]
+            self._require(own_mw, *np.array(room_mw).T)
 
     def _minimum_acceptance(self) -> None:
         """minimum_b · u_b ≤ r_b ≤ u_b, with u_b binary"""
-        model = self.model
-        model.taken = pyo.Var(
-            [b for b, bid in enumerate(self.bids) if bid.min_acceptance_ratio], within=pyo.Binary
-        )
-        model.acceptance = pyo.Constraint(pyo.Any)
-        for b, taken in model.taken.items():
-            model.acceptance[b, "minimum"] = self.bids[b].min_acceptance_ratio * taken <= model.ratio[b]
-            model.acceptance[b, "only if taken"] = model.ratio[b] <= taken
+        for bid, taken in zip(np.flatnonzero(self._minimums), self._taken, strict=True):
+            columns = np.array([bid, taken], np.int32)
+            self._solver.addRow(-np.inf, 0.0, 2, columns, np.array([-1.0, self._minimums[bid]]))
+            self._solver.addRow(-np.inf, 0.0, 2, columns, np.array([1.0, -1.0]))
+        self._solver.changeColsIntegrality(len(self._taken), self._taken, np.ones(len(self._taken), np.uint8))
 
     def _line_limits(self, loading: Loading, entries: Ints) -> None:
         """flow_k + Σ_b Σ_l PTDF_kl · ΔP_bl · r_b ≤ limit_k + overload_k, in the direction of the flow"""
         base_mw, per_mw = self.grid.linearised(loading, entries)
-        for entry, flow_mw, effect_mw in zip(entries.tolist(), base_mw, per_mw @ self.change_mw, strict=True):
-            change_mw, room_mw = self._weighted_ratios(effect_mw), loading.limit_mw[entry] - flow_mw
-            if entry in self.model.overload_mw:
-                limit = change_mw - self.model.overload_mw[entry] <= room_mw
-            else:
-                # A line may start over its limit by less than the tolerance.
-                limit = change_mw <= max(room_mw, 0.0)
-            self.model.line_limit[_state(loading, entry)] = limit
+        room_mw, may_overload = loading.limit_mw[entries] - base_mw, entries[:, None] == self._overloaded
+        # A line may start over its limit by less than the tolerance.
+        room_mw = np.where(may_overload.any(axis=1), room_mw, np.maximum(room_mw, 0.0))
+        for row, entry in enumerate(entries.tolist(), self._solver.getNumRow()):
+            self.limit_rows[_state(loading, entry)] = row
+        weights = [per_mw @ self.change_mw, np.zeros((len(entries), len(self._taken))), -1.0 * may_overload]
+        self._require(np.hstack(weights), np.full(len(entries), -np.inf), room_mw)
 
-    def _weighted_ratios(self, weights: Floats) -> Any:
-        used = np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)
-        return LinearExpression(linear_coefs=weights[used].tolist(), linear_vars=self._ratios[used].tolist())
-
-    def _between(self, lowest_mw: float, weights_mw: Floats, highest_mw: float) -> Any:
-        if not (np.abs(weights_mw) > _NEGLIGIBLE).any():
-            return pyo.Constraint.Skip
-        return lowest_mw, self._weighted_ratios(weights_mw), highest_mw
+    def _require(self, weights: Floats, lower: Floats, upper: Floats) -> None:
+        """lower ≤ weights · the first columns ≤ upper"""
+        add_rows(
+            self._solver,
+            sparse.csr_array(np.where(np.abs(weights) > _NEGLIGIBLE, weights, 0.0)),
+            lower,
+            upper,
+        )
 
     def choose_bids_with_minimums(self, time_limit_s: float) -> bool:
         """Returns whether time ran out."""
-        if not len(self.model.taken):
+        if not len(self._taken):
             return False
         timed_out = self.solve_within_limits(time_limit_s) is None
         self.fix_choices(keep=True)
         return timed_out
 
     def fix_choices(self, keep: bool) -> None:
-        for taken in self.model.taken.values():
-            choice = round(taken.value or 0) if keep else 0
-            taken.domain = pyo.Reals
-            taken.setlb(choice)
-            taken.setub(choice)
+        count, choice = len(self._taken), self._values[self._taken].round() * keep
+        self._solver.changeColsIntegrality(count, self._taken, np.zeros(count, np.uint8))
+        self._solver.changeColsBounds(count, self._taken, choice, choice)
 
     def solve_within_limits(self, time_limit_s: float = np.inf) -> Loading | None:
         """None if a solve did not reach its optimum."""
+        if not len(self._values):
+            return self.grid.before
         while True:
-            attempt = self._solver.attempt(
-                self.model, mip_rel_gap=1e-6, output_flag=False, time_limit=max(time_limit_s, 0.0)
-            )
-            if not attempt.optimal:
+            self._solver.setOptionValue("time_limit", max(time_limit_s - self._solver.getRunTime(), 0.0))
+            if search(self._solver).found:
+                self._values = np.array(self._solver.getSolution().col_value)
+            if not is_optimal(self._solver):
                 return None
-            time_limit_s -= attempt.wall_seconds
             loading = self.grid.loading(self.change_mw @ self._accepted())
             broken = self._broken(loading)
             if not broken.size:
@@ -187,15 +174,14 @@ class _Auction:
     def _broken(self, loading: Loading) -> Ints:
         """The worst of the limits that the model does not yet know to be broken."""
         excess_mw = loading.overload_mw
-        for entry, allowed_mw in self.model.overload_mw.items():
-            excess_mw[entry] -= allowed_mw.value or 0.0
+        excess_mw[self._overloaded] -= self._values[self._first_overload :]
         entries = np.flatnonzero(excess_mw > TOLERANCE_MW)
         entries = entries[np.argsort(-excess_mw[entries], kind="stable")].tolist()
-        new = [entry for entry in entries if _state(loading, entry) not in self.model.line_limit]
+        new = [entry for entry in entries if _state(loading, entry) not in self.limit_rows]
         return np.array(new[:_LIMITS_PER_ROUND], dtype=np.int64)
 
     def _accepted(self) -> Floats:
-        return np.array([ratio.value for ratio in self._ratios], dtype=float).clip(0, 1)
+        return self._values[: len(self.bids)].clip(0, 1)
 
     def awards(self) -> tuple[RedispatchAward, ...]:
         return tuple(
@@ -209,9 +195,9 @@ class _Auction:
     def reports(self, after: Loading) -> tuple[LineReport, ...]:
         before, overload_mw = self.grid.before, after.overload_mw
         price_per_mwh = np.zeros(len(after.line))
-        limits = self.model.line_limit
-        for (entry, _, _), dual in zip(limits, self._solver.duals(list(limits.values())), strict=True):
-            price_per_mwh[entry] += abs(dual)
+        duals = self._solver.getSolution().row_dual
+        for (entry, _, _), row in self.limit_rows.items():
+            price_per_mwh[entry] += abs(duals[row])
         return tuple(
             LineReport(
                 line=self.grid.lines.name[after.line[entry]],

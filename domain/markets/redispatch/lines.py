@@ -45,14 +45,16 @@ def label(line: str, outage: str | None) -> str:
 
 def branch_names(case: Case) -> Texts:
     """Such as "5-6", or "5-6#2" for the second of several circuits between two buses."""
-    circuits: dict[frozenset[int], list[int]] = {}
-    ends = list(zip(case.from_bus.tolist(), case.to_bus.tolist(), strict=True))
-    for row, pair in enumerate(ends):
-        circuits.setdefault(frozenset(pair), []).append(row)
-    names = []
-    for row, pair in enumerate(ends):
-        rows = circuits[frozenset(pair)]
-        names.append(f"{pair[0]}-{pair[1]}" + (f"#{rows.index(row) + 1}" if len(rows) > 1 else ""))
+    names = [
+        f"{one}-{other}" for one, other in zip(case.from_bus.tolist(), case.to_bus.tolist(), strict=True)
+    ]
+    ends = np.sort([case.from_bus, case.to_bus], axis=0)
+    order = np.lexsort(ends)
+    circuit: dict[int, int] = {}
+    for place in np.flatnonzero((np.diff(ends[:, order]) == 0).all(axis=0)).tolist():
+        circuit[order[place + 1]] = circuit.setdefault(order[place], 1) + 1
+    for row, number in circuit.items():
+        names[row] += f"#{number}"
     return np.array(names)
 
 

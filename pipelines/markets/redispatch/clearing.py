@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from domain.core.events import OPERATOR, PUBLIC, Event, Fact
 from domain.grid.dc import DcNetwork
+from domain.markets.redispatch.auction import clear
 from domain.markets.redispatch.bids import RedispatchBid
 from domain.markets.redispatch.events import (
     AggregatorBidMade,
@@ -27,9 +28,6 @@ def hold_auction(context: Context) -> Iterator[Event]:
     foreseen = context.known.covering(CongestionForeseen, context.interval)
     if foreseen is None:
         return
-    # Pyomo is slow to import, and most intervals have no auction.
-    from domain.markets.redispatch.auction import clear
-
     network, lines = network_of(context)
     bids, refused = _collect_bids(context, network)
     grid = grid_of(context, network, lines, foreseen.event.base_flow_mw)

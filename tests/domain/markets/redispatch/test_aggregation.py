@@ -6,6 +6,7 @@ from scipy import sparse
 
 from domain.markets.redispatch.aggregation import ProsumerPool, as_bid, select_offers
 from domain.markets.redispatch.prosumers import Factors, ProsumerOffers
+from ops.benchmarks.peers import highs_prosumers
 from ops.benchmarks.peers.pyomo_prosumers import least_cost_per_hour
 from ops.benchmarks.prosumer_bid import BUSES, PROSUMERS, RELIEF_PER_MW, WANTED_MW
 from ops.examples.generated_grid import paper_fleet
@@ -30,6 +31,14 @@ def test_grouping_finds_the_full_lps_optimum(seed):
     )
     taken = selection.offer_change_mw / pool.change_mw
     assert ((taken >= 0) & (taken <= 1)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_pool_costs_what_the_interior_point_method_finds(seed):
+    problem = paper_fleet(5_000, BUSES, seed), RELIEF_PER_MW, WANTED_MW / 30 * (1 + seed)
+    assert select_offers(*problem).cost_per_hour == pytest.approx(
+        highs_prosumers.least_cost_per_hour(*problem)
+    )
 
 
 def test_the_papers_fleet_relieves_both_lines():

@@ -8,10 +8,10 @@ from domain.core.errors import InputError
 from domain.grid.dc import DcNetwork
 from domain.markets.redispatch.auction import clear
 from domain.markets.redispatch.bids import RedispatchBid
-from domain.markets.redispatch.lines import rated_lines
+from domain.markets.redispatch.lines import branch_names, rated_lines
 from domain.markets.redispatch.security import Grid
 from domain.markets.redispatch.settings import RedispatchSettings
-from ops.benchmarks.peers import pypsa_redispatch
+from ops.benchmarks.peers import highs_redispatch, pypsa_redispatch
 from ops.examples.generated_grid import generated_bids, meshed_case
 from tests.domain.grid.test_dc import flows_mw, small_case, without
 
@@ -86,6 +86,26 @@ def test_a_sound_line_is_not_overloaded_to_relieve_two_others():
         {1: 0, 2: 0, 3: 130, 4: 0}, {1: 130}, [(1, 2, 0.1, 100), (2, 3, 0.1, 100), (4, 3, 0.1, 10)]
     )
     assert changes_mw(auction(case, [DOWN, bid("behind", {4: 50}, 30)])) == {"down": -10, "behind": 10}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cost_is_that_of_one_lp_in_the_buses_angles(seed):
+    case = meshed_case(150, seed)
+    case = case.replace(rating_mva=case.rating_mva - 15)
+    bids = generated_bids(case, seed)
+    expected = highs_redispatch.redispatch_cost_per_hour(case, bids)
+    assert auction(case, bids).cost_per_hour == pytest.approx(expected) and expected > 0
+
+
+def test_with_no_bid_and_no_overload_there_is_nothing_to_clear():
+    outcome = auction(small_case({1: 0, 2: 90}, {1: 90}, [(1, 2, 0.1, 100)]), [])
+    assert (outcome.awards, outcome.lines) == ((), ())
+
+
+def test_parallel_circuits_are_numbered_in_the_cases_order():
+    branches = [(*ends, 0.1, 100) for ends in [(1, 2), (2, 3), (2, 1), (1, 3), (1, 2), (3, 2)]]
+    names = branch_names(small_case({1: 0, 2: 9, 3: 0}, {1: 9}, branches))
+    assert names.tolist() == ["1-2#1", "2-3#1", "2-1#2", "1-3", "1-2#3", "3-2#2"]
 
 
 def test_the_cost_is_pypsas():
