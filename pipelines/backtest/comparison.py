@@ -39,6 +39,7 @@ def compare_portfolios(
     display: ProgressDisplay = logged_progress,
     warn: Callable[[str], None] = lambda warning: None,
     jobs: int | None = None,
+    database: URL | None = None,
 ) -> list[list[BacktestResult]]:
     """For each case, its result under each strategy, or under its own if none is named.
 
@@ -51,7 +52,7 @@ def compare_portfolios(
     # Settings that are not recorded make no difference, so two cases can be the same backtest.
     backtests = list({each.ledger_name: each for own in by_case for each in own}.values())
     label = f"{len(backtests)} backtests" if len(backtests) > 1 else backtests[0].portfolio.strategy
-    engine = open_database()
+    engine = open_database(database)
     try:
         if cluster and len(backtests) > 1 and all(backtest.is_built_in for backtest in backtests):
             with display(f"{label} on Dask") as progress:
