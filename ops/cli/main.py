@@ -26,6 +26,7 @@ from ops.cli import (
     up,
 )
 from ops.cli.console import print_json, say
+from pipelines.engine.processes import fewer_collections
 
 FAILED, BAD_INPUT = 1, 2
 _OUT_OF_MEMORY = "out of memory. Split the largest input file, or give this process more memory"
@@ -71,7 +72,8 @@ def main() -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     try:
-        app(prog_name="flexledger")
+        with fewer_collections():
+            app(prog_name="flexledger")
     except InputError as error:
         _leave(str(error), BAD_INPUT)
     except MemoryError:

@@ -18,7 +18,7 @@ from persistence.server.database import connect
 from pipelines.backtest.progress import Progress
 from pipelines.backtest.runner import Backtest
 from pipelines.engine.executor import RunConditions
-from pipelines.engine.processes import python_command
+from pipelines.engine.processes import fewer_collections, python_command
 from pipelines.queries.results import BacktestResult
 
 # A worker takes about this long to start, so backtests that are over sooner are better made here.
@@ -162,4 +162,5 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    with fewer_collections():
+        _serve()

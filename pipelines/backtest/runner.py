@@ -1,12 +1,11 @@
 """Backtests: the live runs, on a simulated clock, in a ledger of their own."""
 
-import gc
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
-from typing import Any, Self
+from typing import Any
 
 from sqlalchemy import Engine
 
@@ -26,6 +25,7 @@ from persistence.signing.checkpoints import drop_ledger
 from pipelines.backtest.price_gaps import PriceGaps
 from pipelines.backtest.progress import Progress
 from pipelines.engine.executor import RunConditions, decide, timetable
+from pipelines.engine.processes import fewer_collections
 from pipelines.engine.versions import code_versions
 from pipelines.engine.wiring import STRATEGIES, strategy_edition
 from pipelines.portfolio.ingestion import PortfolioInputs
@@ -80,7 +80,8 @@ class Backtest:
         gaps = PriceGaps(portfolio, jobs, self.data)
         patches, jobs = gaps.treated()
         ledger = Ledger.open(engine, self.ledger_name, create=True)
-        with _Record(ledger, name) as record:
+        with fewer_collections():
+            record = _Record(ledger, name)
             is_resumed = bool(record.keys)
             record.add_all(
                 [self._setup, *self.data, *([Batch(f"{name}/price-gaps", name, patches)] if patches else [])]
@@ -127,12 +128,6 @@ class _Record:
         self._uncommitted: dict[int, Fact[Any]] = {}
         self._committed_at_s = time.monotonic()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        gc.unfreeze()
-
     def add_all(self, batches: Sequence[Batch]) -> None:
         for batch in batches:
             if batch.run not in self.keys:
@@ -155,9 +150,6 @@ class _Record:
         for position, fact in self._uncommitted.items():
             self._ledger.cache.put(position, fact)
         self._batches, self._uncommitted, self._committed_at_s = [], {}, time.monotonic()
-        # The index only grows, and searching it for garbage again and again took a tenth of the time.
-        gc.collect()
-        gc.freeze()
 
     def _load(self, positions: Sequence[int]) -> list[Fact[Any]]:
         if len(positions) == 1:

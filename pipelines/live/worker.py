@@ -16,7 +16,7 @@ from persistence.ledger.appending import Receipt
 from persistence.ledger.ledger import Ledger
 from persistence.server.database import connect
 from pipelines.engine.executor import Job, RunConditions
-from pipelines.engine.processes import python_command
+from pipelines.engine.processes import fewer_collections, python_command
 from pipelines.live.recording import is_foreseen, public_cause_of, record_run
 
 # A step that watches its deadline is told to stop this early, so that there is time to commit.
@@ -119,4 +119,5 @@ def _main() -> None:
 
 
 if __name__ == "__main__":
-    _main()
+    with fewer_collections():
+        _main()
