@@ -61,7 +61,9 @@ class HomeModel:
     def is_unbounded(self, lowest_kw: Floats | float, highest_kw: Floats | float) -> bool:
         """Whether neither this range nor any connection's limit bounds any home's export."""
         bounds_kw = np.negative(lowest_kw), highest_kw, self.import_limit_kw, self.export_limit_kw
-        return all(np.all(kw == np.inf) for kw in bounds_kw)
+        return all(
+            kw == np.inf if isinstance(kw, float) else kw.min(initial=np.inf) == np.inf for kw in bounds_kw
+        )
 
     def used_pv_kw(
         self,

@@ -140,8 +140,13 @@ class _Placer:
 
     @cached_property
     def _index(self) -> dict[str, int]:
-        """Shorter than the subjects if one is wanted twice."""
-        return {subject: row for row, subject in enumerate(self._subjects.tolist())}
+        return _index_of(self._subjects.dtype.str, self._subjects.tobytes())
+
+
+@lru_cache(maxsize=1)
+def _index_of(dtype: str, subjects: bytes) -> dict[str, int]:
+    """Shorter than the subjects if one is wanted twice. A run asks for the same ones in many windows."""
+    return {subject: row for row, subject in enumerate(np.frombuffer(subjects, dtype).tolist())}
 
 
 @lru_cache(maxsize=64)

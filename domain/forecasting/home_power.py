@@ -22,10 +22,12 @@ _DIM_PV_SHARE = 0.02
 _BRIGHTEST_RATIO = 2.0
 
 
-def learn_day(shapes_kw: Floats, day_kw: Floats) -> Floats:
-    """Blend one more day in. NaN, in either, means not seen."""
-    blended_kw = shapes_kw + _WEIGHT_OF_NEW_DAY * (day_kw - shapes_kw)
-    return np.where(np.isnan(shapes_kw), day_kw, np.where(np.isnan(day_kw), shapes_kw, blended_kw))
+def learn_day(shapes_kw: Floats, day_kw: Floats) -> None:
+    """Blend one more day into the shapes, in place. NaN, in either, means not seen."""
+    for first in range(0, shapes_kw.shape[1], _HOMES_AT_ONCE):
+        usual_kw, new_kw = (each[:, first : first + _HOMES_AT_ONCE] for each in (shapes_kw, day_kw))
+        blended_kw = usual_kw + _WEIGHT_OF_NEW_DAY * (new_kw - usual_kw)
+        usual_kw[:] = np.where(np.isnan(usual_kw), new_kw, np.where(np.isnan(new_kw), usual_kw, blended_kw))
 
 
 def _with_defaults(shapes_kw: NDArray[np.floating], default_load_kw: Floats) -> Floats:

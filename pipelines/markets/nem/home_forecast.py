@@ -27,7 +27,7 @@ from pipelines.markets.nem.device_state import rolling_state
 from pipelines.markets.nem.load_forecast import forecast_loads
 
 _HISTORY = timedelta(days=14)
-_READ_AT_ONCE = timedelta(hours=4)
+_SLOTS_AT_ONCE = 8
 # Long enough to hold the last reading of an hourly profile.
 _RECENT_MINUTES = 65
 _RECENT_STARTS = np.arange(-_RECENT_MINUTES, 0, INTERVAL_MINUTES)
@@ -94,23 +94,22 @@ def _learn_shapes(
 ) -> HomeShapesLearned:
     """From the last shapes and the days since, so that the daily cost does not grow with the history."""
     homes, since = context.homes, today.start - _HISTORY
-    shapes_kw = np.full((2, len(homes), SLOTS), np.nan)
+    shapes_kw = np.full((2, len(homes), SLOTS), np.nan, np.float32)
     if last is not None and (rows := rows_of(homes.home, last.event.homes)).min() >= 0:
-        shapes_kw[:] = last.event.power_kw[:, rows]
+        last.event.power_kw.take(rows, axis=1, out=shapes_kw, mode="clip")
         since = max(since, last.interval.start)
-    if since < today.start:
-        for day in Interval(since, today.start).local_days(context.portfolio.timezone):
-            shapes_kw = learn_day(shapes_kw, _day_kw(context, day))
+    days = Interval(since, today.start).local_days(context.portfolio.timezone) if since < today.start else []
+    # Some hours at a time, since a large fleet's telemetry for a whole day takes gigabytes.
+    for first in range(0, SLOTS, _SLOTS_AT_ONCE):
+        own_kw = shapes_kw[:, :, first : first + _SLOTS_AT_ONCE].astype(np.float64)
+        for day in days:
+            hours = Interval.of(
+                day.start + timedelta(minutes=first * SLOT_MINUTES), _SLOTS_AT_ONCE * SLOT_MINUTES
+            )
+            learn_day(own_kw, home_power(context.known, homes, hours, SLOT_MINUTES))
+        shapes_kw[:, :, first : first + _SLOTS_AT_ONCE] = own_kw
+    shapes_kw.setflags(write=False)  # so that the event takes it without a copy
     return HomeShapesLearned(homes=homes.home, power_kw=shapes_kw)
-
-
-def _day_kw(context: Context, day: Interval) -> Floats:
-    """In parts, since a large fleet's telemetry for a whole day takes gigabytes."""
-    starts = [day.start + part * _READ_AT_ONCE for part in range((day.end - day.start) // _READ_AT_ONCE)]
-    parts = map(Interval, starts, [*starts[1:], day.end])
-    return np.concatenate(
-        [home_power(context.known, context.homes, part, SLOT_MINUTES) for part in parts], axis=2
-    )
 
 
 def _default_load_kw(context: Context) -> Floats:

@@ -135,7 +135,7 @@ class _Account:
         return FeederBid(bus, self.regions.select(rows), prospect.select(rows) if prospect else None)
 
     def restrict(self, rows: Ints, depth_kw: Floats, reasons: np.ndarray) -> None:
-        tighter = depth_kw < self.regions.depth_kw[:, rows]
+        tighter = depth_kw < self.regions.select(rows).depth_kw
         self._depth_kw[:, rows] = np.where(tighter, depth_kw, self._depth_kw[:, rows])
         self._reasons[:, rows] = np.where(tighter, reasons, self._reasons[:, rows])
 
