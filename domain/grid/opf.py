@@ -77,7 +77,7 @@ def optimal_power_flow(
     give = dense(give, target_kw.shape)
     held_kw = np.clip(target_kw, lowest_kw, highest_kw)
     bounds_kw = np.where(give > 0, lowest_kw, held_kw), np.where(give > 0, highest_kw, held_kw)
-    problem = _Problem(feeder, target_kw, give, bounds_kw, limits, norm, support)
+    problem = CaseProblem(feeder, target_kw, give, bounds_kw, limits, norm, support)
     solver = problem.solver()
     if np.isfinite(time_limit_s):
         solver.add_option("max_wall_time", float(time_limit_s))
@@ -109,8 +109,8 @@ def _binding(feeder: Feeder, power_kw: Floats, reactive_kvar: Floats, prices: Fl
     return candidates[np.argmax(pressure, axis=0)]
 
 
-class _Problem:
-    """The callbacks that cyipopt asks for."""
+class CaseProblem:
+    """One case as the callbacks that cyipopt asks for."""
 
     def __init__(
         self,
@@ -155,6 +155,7 @@ class _Problem:
         self.rule_slope, self.rule_idle = np.tile(slope, 2), np.tile(idle, 2)
 
     def solver(self) -> cyipopt.Problem:
+        """A fresh Ipopt, with the bounds as they are now."""
         equalities, rules = np.zeros(self.network.constraint_count), np.zeros(len(self.rule_buses))
         solver = cyipopt.Problem(
             n=self.network.variable_count,
@@ -197,34 +198,42 @@ class _Problem:
         return prices
 
     def objective(self, variables: Floats) -> float:
+        """The weighted distance from the target."""
         away = variables[: 2 * self.size] - self.target
         return float(((self.linear + self.quadratic * away / 2) * away).sum())
 
     def gradient(self, variables: Floats) -> Floats:
+        """Of the objective."""
         away = variables[: 2 * self.size] - self.target
         return np.concatenate([self.linear + self.quadratic * away, np.zeros(4 * self.size)])
 
     def constraints(self, variables: Floats) -> Floats:
+        """The network's equations, then the rules for reactive power."""
         p, q = variables[self.rule_buses], variables[self.size + self.rule_buses]
         rules = self.rule_sign * q - self.rule_slope * (p - self.rule_idle)
         return np.concatenate([self.network.constraints(variables), rules])
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
+        """The rows and columns of `jacobian`."""
         rows, columns = self.network.jacobianstructure()
         rules = self.network.constraint_count + np.arange(len(self.rule_buses))
         rule_columns = [self.rule_buses, self.size + self.rule_buses]
         return np.concatenate([rows, rules, rules]), np.concatenate([columns, *rule_columns])
 
     def jacobian(self, variables: Floats) -> Floats:
+        """The constraints' derivatives that can be other than zero."""
         return np.concatenate([self.network.jacobian(variables), -self.rule_slope, self.rule_sign])
 
     def hessianstructure(self) -> tuple[Ints, Ints]:
+        """The rows and columns of `hessian`."""
         rows, columns = self.network.hessianstructure()
         injections = np.arange(2 * self.size)
         return np.concatenate([rows, injections]), np.concatenate([columns, injections])
 
     def hessian(self, variables: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        """The Lagrangian's second derivatives, in the lower triangle."""
         return np.concatenate([self.network.hessian(multipliers), objective_factor * self.quadratic])
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> None:
+        """Counts the iterations."""
         self.iterations = iteration

@@ -11,10 +11,10 @@ On a tree these are the exact AC equations.
 """
 
 import numpy as np
-from numba import njit
 
 from domain.core.records import Floats
 from domain.grid.feeder import OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, Tree
+from domain.solvers.kernel_types import lean_kernel
 
 # The rows of a state. In an adjoint, each row is the multiplier of the equation that gives that quantity,
 # so its first two rows are the derivatives by p and by q.
@@ -24,7 +24,7 @@ _MOST_SWEEPS = 200
 _COLLAPSED_VOLTAGE_SQUARED = 0.05
 
 
-@njit(cache=True, error_model="numpy")
+@lean_kernel
 def flat_start(tree: Tree, state: Floats) -> None:
     """Set `state` to the source's voltage everywhere and no current, from which sweeps can begin."""
     for bus in range(len(tree.parent)):
@@ -32,7 +32,7 @@ def flat_start(tree: Tree, state: Floats) -> None:
         state[CURRENT, bus] = 0.0
 
 
-@njit(cache=True, error_model="numpy")
+@lean_kernel
 def settle(tree: Tree, power_kw: Floats, reactive_kvar: Floats, state: Floats, tolerance: float) -> bool:
     """Sweeps from `state` until no squared voltage moves by `tolerance`. False if the voltage collapses."""
     parent, r, x = tree.parent, tree.resistance, tree.reactance
@@ -59,7 +59,7 @@ def settle(tree: Tree, power_kw: Floats, reactive_kvar: Floats, state: Floats, t
     return False
 
 
-@njit(cache=True, error_model="numpy")
+@lean_kernel
 def measure(tree: Tree, state: Floats, levels: Floats) -> None:
     """Fills `levels[kind, bus]` with the quantities that limits apply to."""
     for bus in range(len(tree.parent)):
@@ -68,7 +68,7 @@ def measure(tree: Tree, state: Floats, levels: Floats) -> None:
         levels[OVERLOAD, bus] = np.sqrt(state[CURRENT, bus]) / tree.rating_kva[bus]
 
 
-@njit(cache=True, error_model="numpy")
+@lean_kernel
 def differentiate(tree: Tree, state: Floats, constraint: int, adjoint: Floats, tolerance: float) -> None:
     """Fills `adjoint` for one entry of the flattened levels, with losses' effects included."""
     parent, r, x = tree.parent, tree.resistance, tree.reactance

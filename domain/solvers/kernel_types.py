@@ -12,5 +12,5 @@ INDICES = types.Array(types.int64, 1, "A", readonly=True)
 NUMBER = types.float64
 
 # For a kernel that allocates nothing. Numba then counts no references to its arrays, which in a short loop body
-# can take longer than the arithmetic.
+# can take longer than the arithmetic. Nor does it check each division for zero.
 lean_kernel = njit(cache=True, error_model="numpy", _nrt=False)

@@ -1,4 +1,4 @@
-"""Pricing every band of every battery, against HiGHS on one LP per battery."""
+"""Pricing every band of every battery, against one warm HiGHS model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,17 +18,20 @@ from domain.markets.nem.bidding.home_milp import HomeMilp
 from domain.markets.nem.bidding.loads import Loads, with_loads
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.bidding.outlook import RollingOutlook
-from ops.benchmarks.measurement import Measurement, best_seconds
+from ops.benchmarks.measurement import Measurement, best_seconds, cpu_seconds
+from ops.benchmarks.peers.highs_bands import band_values_per_mwh, same_from
 from ops.examples.nem import generate_homes
 from ops.examples.nem_data import realised_prices
 
-_BATTERIES, _STEPS, _SAMPLE = 470, 288, 20
+_BATTERIES, _STEPS, _SAMPLE = 470, 288, 5
 
 
 def measure() -> list[Measurement]:
     """The speed-up over HiGHS, what whole homes add to the time, and the benefit lost against the exact model."""
-    outlook = _outlook(_STEPS)
-    fast_s = best_seconds(lambda: _price_all_bands(outlook), repeats=10)
+    outlook = generated_outlook(_STEPS)
+    _, fast_s = cpu_seconds(lambda: _price_all_bands(outlook), repeats=50)
+    homes = np.arange(_BATTERIES)
+    theirs, warm_s = cpu_seconds(lambda: band_values_per_mwh(outlook, homes), repeats=3)
     solves_s = []
     for home in range(_SAMPLE):
         program = HomeMilp(outlook, home, binaries=False)
@@ -37,12 +40,26 @@ def measure() -> list[Measurement]:
     per_battery_s = float(np.mean(solves_s))
     return [
         Measurement(
-            "all bands, against HiGHS's own solve time",
+            "all bands, against one warm HiGHS model",
+            warm_s / fast_s,
+            "x",
+            f"{_BATTERIES} different batteries, {_STEPS} steps of generated prices: {fast_s * 1000:.1f} ms of CPU "
+            f"from prices to the bid; {warm_s * 1000:.0f} ms for three solves of each battery's LP",
+            at_least=60,
+        ),
+        Measurement(
+            "difference in the value of stored energy",
+            float(np.abs(theirs - same_from(value_stored_energy(outlook), outlook, homes)).max()),
+            "AUD/MWh",
+            "the largest over every battery's full charge and full discharge",
+            at_most=1e-6,
+        ),
+        Measurement(
+            "all bands, against the paper's LP from a cold start",
             per_battery_s * _BATTERIES / fast_s,
             "x",
-            f"{_BATTERIES} different batteries, {_STEPS} steps of generated prices: {fast_s * 1000:.1f} ms for all; "
-            f"HiGHS {per_battery_s * 1000:.1f} ms for one LP, the mean of {_SAMPLE}, model building left out",
-            at_least=100,
+            f"HiGHS's own {per_battery_s * 1000:.1f} ms for one solve a battery, the mean of {_SAMPLE}, "
+            "model building left out",
         ),
         *_with_whole_homes(outlook, fast_s),
         _loss("10-minute sustain", batteries=3, step_minutes=5, sustain_minutes=10),
@@ -110,7 +127,7 @@ def _loss(
 ) -> Measurement:
     """What following the fast offers step by step earns, against the MILP's optimum over the same prices."""
     steps = 24 * 60 // step_minutes
-    outlook = _outlook(steps, step_minutes)
+    outlook = generated_outlook(steps, step_minutes)
     cost = outlook.homes.battery_kwh * replacement_cost_per_kwh * np.resize([1, 0.4, 2], _BATTERIES)
     outlook = replace(
         outlook, homes=outlook.homes.replace(replacement_cost=cost), sustain_hours=sustain_minutes / 60
@@ -142,7 +159,8 @@ def _follow_offers(outlook: RollingOutlook) -> list[np.ndarray]:
     return exports_kw
 
 
-def _outlook(steps: int, step_minutes: int = 5) -> RollingOutlook:
+def generated_outlook(steps: int, step_minutes: int = 5) -> RollingOutlook:
+    """470 different batteries with no load, PV or limit, under generated prices."""
     table = generate_homes(_BATTERIES, buses=141, profiles=1, battery_share=1.0).drop(columns="aggregator")
     homes = Homes.build(**{str(name): column.tolist() for name, column in table.items()})
     prices = realised_prices(steps * step_minutes // 5).reshape(steps, step_minutes // 5, -1).mean(axis=1)

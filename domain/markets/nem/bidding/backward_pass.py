@@ -22,7 +22,7 @@ from domain.markets.nem.bidding.step_reward import (
     step_reward,
 )
 from domain.markets.nem.bidding.value_function import NEGLIGIBLE, insert_piece, pool_violators, tilt_end, trim
-from domain.solvers.kernel_types import CUBE, MATRIX, NUMBER, VECTOR
+from domain.solvers.kernel_types import CUBE, MATRIX, NUMBER, VECTOR, lean_kernel
 
 # A step adds pieces for its energy, and one for each reserve.
 _PIECES_PER_STEP = MOST_PIECES + 2
@@ -91,6 +91,66 @@ def value_stored_energy(outlook: RollingOutlook) -> EnergyValues:
     )
 
 
+@lean_kernel
+def _pass_back(
+    step_hours: Floats,
+    price: Floats,
+    raise_price: Floats,
+    lower_price: Floats,
+    sustain_hours: float,
+    power_kw: float,
+    efficiency: float,
+    wear: float,
+    pv_kw: Floats,
+    most_output_kw: Floats,
+    least_output_kw: Floats,
+    charges: Floats,
+    home: int,
+    slopes: Floats,
+    lengths: Floats,
+    head: int,
+    tail: int,
+    room: Floats,
+) -> tuple[int, int]:
+    """Takes one battery's value from the horizon's end back to the second step, and gives its new ends."""
+    reward_slopes, reward_lengths, tops_kw, prices = room[0], room[1], room[2], room[3]
+    for step in range(len(step_hours) - 1, 0, -1):
+        hours, pv = step_hours[step], pv_kw[home, step]
+        most, least = most_output_kw[home, step], least_output_kw[home, step]
+        charge_kw, discharge_kw = min(power_kw, pv - least), min(power_kw, most)
+        if len(charges):
+            zones = charged_zones(tops_kw, prices, price[step], pv, least, most, charges[home, step])
+            _, pieces = step_reward(
+                reward_slopes, reward_lengths, tops_kw, prices, zones, hours, efficiency, wear,
+                charge_kw, discharge_kw,
+            )  # fmt: skip
+            least_price = prices[zones - 1]
+        else:
+            least_price = price[step]
+            pieces = plain_reward(
+                reward_slopes, reward_lengths, least_price, most - pv if least_price >= 0 else least, hours,
+                efficiency, wear, charge_kw, discharge_kw,
+            )  # fmt: skip
+        if least_price < 0:
+            # A very negative price would pay for charging and discharging at once; take the concave envelope.
+            pieces = pool_violators(reward_slopes, reward_lengths, 0, pieces, -1.0)
+        for i in range(pieces):
+            if reward_lengths[i] > NEGLIGIBLE:
+                head, tail = insert_piece(slopes, lengths, head, tail, reward_slopes[i], reward_lengths[i])
+        head, tail = trim(
+            lengths, head, tail, charge_kw * hours * efficiency, discharge_kw * hours / efficiency
+        )
+        # Near empty, each kWh adds raise; near full, each takes away lower.
+        raise_kwh_per_kw, lower_kwh_per_kw = sustain_hours / efficiency, sustain_hours * efficiency
+        if raise_price[step] > 0:
+            span, gain = min(power_kw, most - pv) * raise_kwh_per_kw, raise_price[step] * hours
+            head = tilt_end(slopes, lengths, head, tail - 1, span, gain / raise_kwh_per_kw)
+        if lower_price[step] > 0:
+            span, loss = min(power_kw, -least) * lower_kwh_per_kw, lower_price[step] * hours
+            tail = 1 + tilt_end(slopes, lengths, tail - 1, head, span, -loss / lower_kwh_per_kw)
+    return head, tail
+
+
 @njit(
     (VECTOR,) * 4 + (NUMBER,) + (VECTOR,) * 6 + (MATRIX,) * 3 + (CUBE,),
     cache=True,
@@ -117,51 +177,17 @@ def _value_homes(
     """Outputs are battery plus PV. Below, reachable and above split each battery's usable range."""
     middle = _PIECES_PER_STEP * len(step_hours)
     slopes, lengths = np.empty(2 * middle + 1), np.empty(2 * middle + 1)
-    reward_slopes, reward_lengths = np.empty(MOST_PIECES), np.empty(MOST_PIECES)
-    tops_kw, prices = np.empty(MOST_PIECES), np.empty(MOST_PIECES)
+    room = np.empty((4, MOST_PIECES))
     first = np.zeros(len(battery_kw) + 1, dtype=np.int64)
     kept_lengths, kept_slopes = [0.0 for _ in range(0)], [0.0 for _ in range(0)]
     for home in range(len(battery_kw)):
-        power_kw, efficiency = battery_kw[home], efficiencies[home]
         if reachable_kwh[home] > NEGLIGIBLE:
             head, tail = middle, middle + 1
             slopes[head], lengths[head] = 0.0, below_kwh[home] + reachable_kwh[home] + above_kwh[home]
-            for step in range(len(step_hours) - 1, 0, -1):
-                hours, pv = step_hours[step], pv_kw[home, step]
-                most, least = most_output_kw[home, step], least_output_kw[home, step]
-                charge_kw, discharge_kw = min(power_kw, pv - least), min(power_kw, most)
-                if len(charges):
-                    zones = charged_zones(tops_kw, prices, price[step], pv, least, most, charges[home, step])
-                    _, pieces = step_reward(
-                        reward_slopes, reward_lengths, tops_kw, prices, zones, hours, efficiency, wear[home],
-                        charge_kw, discharge_kw,
-                    )  # fmt: skip
-                    least_price = prices[zones - 1]
-                else:
-                    least_price = price[step]
-                    pieces = plain_reward(
-                        reward_slopes, reward_lengths, least_price, most - pv if least_price >= 0 else least, hours,
-                        efficiency, wear[home], charge_kw, discharge_kw,
-                    )  # fmt: skip
-                if least_price < 0:
-                    # A very negative price would pay for charging and discharging at once; take the concave envelope.
-                    pieces = pool_violators(reward_slopes, reward_lengths, 0, pieces, -1.0)
-                for i in range(pieces):
-                    if reward_lengths[i] > NEGLIGIBLE:
-                        head, tail = insert_piece(
-                            slopes, lengths, head, tail, reward_slopes[i], reward_lengths[i]
-                        )
-                head, tail = trim(
-                    lengths, head, tail, charge_kw * hours * efficiency, discharge_kw * hours / efficiency
-                )
-                # Near empty, each kWh adds raise; near full, each takes away lower.
-                raise_kwh_per_kw, lower_kwh_per_kw = sustain_hours / efficiency, sustain_hours * efficiency
-                if raise_price[step] > 0:
-                    span, gain = min(power_kw, most - pv) * raise_kwh_per_kw, raise_price[step] * hours
-                    head = tilt_end(slopes, lengths, head, tail - 1, span, gain / raise_kwh_per_kw)
-                if lower_price[step] > 0:
-                    span, loss = min(power_kw, -least) * lower_kwh_per_kw, lower_price[step] * hours
-                    tail = 1 + tilt_end(slopes, lengths, tail - 1, head, span, -loss / lower_kwh_per_kw)
+            head, tail = _pass_back(
+                step_hours, price, raise_price, lower_price, sustain_hours, battery_kw[home], efficiencies[home],
+                wear[home], pv_kw, most_output_kw, least_output_kw, charges, home, slopes, lengths, head, tail, room,
+            )  # fmt: skip
             head, tail = trim(lengths, head, tail, below_kwh[home], above_kwh[home])
             for i in range(head, tail):
                 kept_lengths.append(lengths[i])

@@ -2,9 +2,10 @@
 
 The function is held as pieces `head <= i < tail` of two buffers, `slopes` and `lengths`, from the empty
 store to the full one, so slopes never rise. Both ends can move, and each operation returns the new ends.
+Indices are given as `uint64`, which spares Numba's test for a negative one in the innermost loops.
 """
 
-from numba import njit
+from numba import njit, uint64
 
 from domain.core.records import Floats
 
@@ -19,37 +20,37 @@ def insert_piece(
     low, high = head, tail
     while low < high:
         middle = (low + high) >> 1
-        if slopes[middle] > slope:
+        if slopes[uint64(middle)] > slope:
             low = middle + 1
         else:
             high = middle
-    if low < tail and slopes[low] == slope:
-        lengths[low] += length
+    if low < tail and slopes[uint64(low)] == slope:
+        lengths[uint64(low)] += length
         return head, tail
     if low - head < tail - low:
         for i in range(head, low):
-            slopes[i - 1], lengths[i - 1] = slopes[i], lengths[i]
-        slopes[low - 1], lengths[low - 1] = slope, length
+            slopes[uint64(i - 1)], lengths[uint64(i - 1)] = slopes[uint64(i)], lengths[uint64(i)]
+        slopes[uint64(low - 1)], lengths[uint64(low - 1)] = slope, length
         return head - 1, tail
     for i in range(tail, low, -1):
-        slopes[i], lengths[i] = slopes[i - 1], lengths[i - 1]
-    slopes[low], lengths[low] = slope, length
+        slopes[uint64(i)], lengths[uint64(i)] = slopes[uint64(i - 1)], lengths[uint64(i - 1)]
+    slopes[uint64(low)], lengths[uint64(low)] = slope, length
     return head, tail + 1
 
 
 @njit(cache=True, inline="always")
 def trim(lengths: Floats, head: int, tail: int, from_head: float, from_tail: float) -> tuple[int, int]:
     """Cut a length off each end."""
-    while head < tail and lengths[head] <= from_head + NEGLIGIBLE:
-        from_head -= lengths[head]
+    while head < tail and lengths[uint64(head)] <= from_head + NEGLIGIBLE:
+        from_head -= lengths[uint64(head)]
         head += 1
     if head < tail:
-        lengths[head] -= from_head
-    while head < tail and lengths[tail - 1] <= from_tail + NEGLIGIBLE:
-        from_tail -= lengths[tail - 1]
+        lengths[uint64(head)] -= from_head
+    while head < tail and lengths[uint64(tail - 1)] <= from_tail + NEGLIGIBLE:
+        from_tail -= lengths[uint64(tail - 1)]
         tail -= 1
     if head < tail:
-        lengths[tail - 1] -= from_tail
+        lengths[uint64(tail - 1)] -= from_tail
     return head, tail
 
 
@@ -62,14 +63,20 @@ def tilt_end(slopes: Floats, lengths: Floats, end: int, other_end: int, span: fl
     inward = 1 if change > 0 else -1
     piece = end
     while (other_end - piece) * inward >= 0 and span > NEGLIGIBLE:
-        if lengths[piece] > span + NEGLIGIBLE:
+        if lengths[uint64(piece)] > span + NEGLIGIBLE:
             for i in range(end, piece, inward):
-                slopes[i - inward], lengths[i - inward] = slopes[i], lengths[i]
-            slopes[piece - inward], lengths[piece - inward] = slopes[piece] + change, span
-            lengths[piece] -= span
+                slopes[uint64(i - inward)], lengths[uint64(i - inward)] = (
+                    slopes[uint64(i)],
+                    lengths[uint64(i)],
+                )
+            slopes[uint64(piece - inward)], lengths[uint64(piece - inward)] = (
+                slopes[uint64(piece)] + change,
+                span,
+            )
+            lengths[uint64(piece)] -= span
             return end - inward
-        slopes[piece] += change
-        span -= lengths[piece]
+        slopes[uint64(piece)] += change
+        span -= lengths[uint64(piece)]
         piece += inward
     return end
 

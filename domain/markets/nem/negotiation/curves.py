@@ -6,20 +6,17 @@ sums two functions; adding quantities at equal price shares one quantity between
 """
 
 import numpy as np
-from numba import njit
 
 from domain.core.records import Floats
+from domain.solvers.kernel_types import lean_kernel
 
 Curve = Floats
 
 QUANTITY, PRICE, DETAIL = 0, 1, 2
 COLUMNS = 3
 
-# Checking each division for zero would add half to their time.
-kernel = njit(cache=True, error_model="numpy")
 
-
-@kernel
+@lean_kernel
 def append(curve: Curve, count: int, quantity: float, price: float) -> int:
     """Write a corner after the first `count`, and give the new count."""
     curve[count, QUANTITY] = quantity
@@ -27,7 +24,7 @@ def append(curve: Curve, count: int, quantity: float, price: float) -> int:
     return count + 1
 
 
-@kernel
+@lean_kernel
 def between(curve: Curve, after: int, given: int, value: float, wanted: int) -> float:
     """Column `wanted` where column `given` is `value`, on the line that ends at corner `after`."""
     before = after - 1
@@ -35,7 +32,7 @@ def between(curve: Curve, after: int, given: int, value: float, wanted: int) -> 
     return curve[before, wanted] + share * (curve[after, wanted] - curve[before, wanted])
 
 
-@kernel
+@lean_kernel
 def read(curve: Curve, count: int, given: int, value: float, wanted: int) -> float:
     """Column `wanted` at the last place where column `given` is at most `value`."""
     for corner in range(count):
@@ -44,7 +41,7 @@ def read(curve: Curve, count: int, given: int, value: float, wanted: int) -> flo
     return curve[count - 1, wanted]
 
 
-@kernel
+@lean_kernel
 def add(first: Curve, first_count: int, second: Curve, second_count: int, shared: int, total: Curve) -> int:
     """Sum two curves at equal values of column `shared`. DETAIL receives the first one's part."""
     summed = 1 - shared
@@ -70,7 +67,7 @@ def add(first: Curve, first_count: int, second: Curve, second_count: int, shared
     return count
 
 
-@kernel
+@lean_kernel
 def clip(curve: Curve, count: int, lowest: float, highest: float, clipped: Curve) -> int:
     """The curve of the same function, restricted to quantities from `lowest` to `highest`."""
     kept = 0

@@ -17,7 +17,6 @@ from domain.markets.nem.negotiation.curves import (
     add,
     append,
     clip,
-    kernel,
     read,
 )
 from domain.markets.nem.negotiation.households import (
@@ -43,6 +42,7 @@ from domain.markets.nem.negotiation.step_cost import (
     preferred_kw,
     reserve_curve,
 )
+from domain.solvers.kernel_types import lean_kernel
 
 # Free wear would leave cycling a battery tied with curtailing PV.
 _LEAST_WEAR_PER_MWH = 1e-7
@@ -113,7 +113,7 @@ def schedule_homes(homes: Households, target_kw: Floats, weight: Floats) -> Sche
     return schedule
 
 
-@kernel
+@lean_kernel
 def _schedule_homes(
     homes: Households, target_kw: Floats, weight: Floats, policy: _Policy, schedule: Schedule
 ) -> None:
@@ -123,7 +123,7 @@ def _schedule_homes(
         _pass_forward(homes, target_kw, weight, home, policy, schedule)
 
 
-@kernel
+@lean_kernel
 def _pass_backward(homes: Households, target_kw: Floats, weight: Floats, home: int, policy: _Policy) -> None:
     """Vₜ(E) = δ·hₜ(E) + min over x of [the step's cost of drawing x + Vₜ₊₁(E − x)]"""
     future, clipped, small = policy.scratch[0], policy.scratch[1], policy.scratch[2]
@@ -143,7 +143,7 @@ def _pass_backward(homes: Households, target_kw: Floats, weight: Floats, home: i
         corners = add(clipped, count, small, reserve_corners, QUANTITY, future)
 
 
-@kernel
+@lean_kernel
 def _pass_forward(
     homes: Households, target_kw: Floats, weight: Floats, home: int, policy: _Policy, schedule: Schedule
 ) -> None:
@@ -168,7 +168,7 @@ def _pass_forward(
         stored_kwh = min(max(stored_kwh - drawn_kwh, 0.0), full_kwh)
 
 
-@kernel
+@lean_kernel
 def _step_of(homes: Households, target_kw: Floats, weight: Floats, home: int, t: int) -> HomeInStep:
     return HomeInStep(
         homes.load_kw[home, t],

@@ -26,9 +26,9 @@ from domain.markets.nem.negotiation.curves import (
     add,
     append,
     between,
-    kernel,
     read,
 )
+from domain.solvers.kernel_types import lean_kernel
 
 # The most corners that g can give a curve, and each half of h.
 STEP_CORNERS, RESERVE_CORNERS = 20, 3
@@ -67,7 +67,7 @@ class Battery(NamedTuple):
     wear_per_mwh: float
 
 
-@kernel
+@lean_kernel
 def _zone(step: HomeInStep, zone: int) -> tuple[float, float, float, float]:
     """g′ = weight·(pᵉ − target) from one pᵉ to another. In zone 0 pᵉ drags p⁻ along, and in zone 2 p⁺."""
     low_kw, high_kw = min(step.lower_target_kw, step.resting_kw), max(step.raise_target_kw, step.resting_kw)
@@ -81,7 +81,7 @@ def _zone(step: HomeInStep, zone: int) -> tuple[float, float, float, float]:
     return (high_kw, np.inf, total, mean_kw) if zone else (-np.inf, low_kw, total, mean_kw)
 
 
-@kernel
+@lean_kernel
 def _tariff_zone(step: HomeInStep, zone: int) -> tuple[float, float, float]:
     """What the tariff adds to g′ from one pᵉ to another: for a new peak, for import, and for export."""
     balanced_kw = 0.0 if step.import_per_mwh + step.export_per_mwh else np.inf
@@ -92,7 +92,7 @@ def _tariff_zone(step: HomeInStep, zone: int) -> tuple[float, float, float]:
     return balanced_kw, np.inf, step.export_per_mwh
 
 
-@kernel
+@lean_kernel
 def _flat_kw(step: HomeInStep, charge_per_mwh: float) -> float:
     """The pᵉ at which g′ is zero, if the tariff added the same everywhere."""
     low_kw, high_kw, weight, target_kw = _zone(step, 1)
@@ -103,7 +103,7 @@ def _flat_kw(step: HomeInStep, charge_per_mwh: float) -> float:
     return min(max(target_kw, low_kw), high_kw)
 
 
-@kernel
+@lean_kernel
 def preferred_kw(step: HomeInStep) -> float:
     """The pᵉ with the least g, within the connection's limits."""
     best_kw = -np.inf
@@ -114,7 +114,7 @@ def preferred_kw(step: HomeInStep) -> float:
     return min(max(best_kw, step.lowest_kw), step.highest_kw)
 
 
-@kernel
+@lean_kernel
 def battery_power_curve(step: HomeInStep, curve: Curve) -> int:
     """g′ against battery power. PV runs in full while export pays, and is curtailed before it costs."""
     with_pv_kw, without_pv_kw = step.load_kw - step.pv_kw, step.load_kw
@@ -134,14 +134,14 @@ def battery_power_curve(step: HomeInStep, curve: Curve) -> int:
     return _append_curtailment(step, best_kw, curve, count) if pays else count
 
 
-@kernel
+@lean_kernel
 def _append_curtailment(step: HomeInStep, power_kw: float, curve: Curve, count: int) -> int:
     if step.pv_kw > 0.0:
         count = append(curve, count, power_kw + (step.load_kw - step.pv_kw), 0.0)
     return append(curve, count, power_kw + step.load_kw, 0.0)
 
 
-@kernel
+@lean_kernel
 def draw_curve(power: Curve, corners: int, battery: Battery, hours: float, curve: Curve) -> int:
     """From g′ against battery power to g′ and wear against energy drawn (5g). DETAIL keeps the power.
 
@@ -162,7 +162,7 @@ def draw_curve(power: Curve, corners: int, battery: Battery, hours: float, curve
     return _append_cycling(power, dear, corners + 1, battery, hours, curve, count)
 
 
-@kernel
+@lean_kernel
 def _append_one_way(power: Curve, corners: int, battery: Battery, hours: float, curve: Curve) -> int:
     """Charging draws η·p at a price of g′/η; discharging draws p/η at (g′ + wear)·η."""
     eta, wear, count = battery.efficiency, battery.wear_per_mwh, 0
@@ -182,7 +182,7 @@ def _append_one_way(power: Curve, corners: int, battery: Battery, hours: float, 
     return count
 
 
-@kernel
+@lean_kernel
 def _append_cycling(
     power: Curve, first: int, end: int, battery: Battery, hours: float, curve: Curve, count: int
 ) -> int:
@@ -197,13 +197,13 @@ def _append_cycling(
     return count
 
 
-@kernel
+@lean_kernel
 def _append_draw(curve: Curve, count: int, drawn_kwh: float, price: float, battery_kw: float) -> int:
     curve[count, DETAIL] = battery_kw
     return append(curve, count, drawn_kwh, max(price, curve[count - 1, PRICE]) if count else price)
 
 
-@kernel
+@lean_kernel
 def reserve_curve(step: HomeInStep, battery: Battery, raises: Curve, lowers: Curve, curve: Curve) -> int:
     """δ·h′(E). `raises` and `lowers` are room for its two halves."""
     return add(
@@ -216,7 +216,7 @@ def reserve_curve(step: HomeInStep, battery: Battery, raises: Curve, lowers: Cur
     )
 
 
-@kernel
+@lean_kernel
 def _raise_lost(step: HomeInStep, battery: Battery, curve: Curve) -> int:
     """p⁺max = PV − load + η·E/τ, until the rating, the export limit or the target is reached."""
     kw_per_kwh, idle_kw = battery.efficiency / step.sustain_hours, step.pv_kw - step.load_kw
@@ -230,7 +230,7 @@ def _raise_lost(step: HomeInStep, battery: Battery, curve: Curve) -> int:
     return append(curve, 2, enough_kwh, 0.0)
 
 
-@kernel
+@lean_kernel
 def _lower_lost(step: HomeInStep, battery: Battery, curve: Curve) -> int:
     """p⁻min = −load − (E_max − E)/(η·τ), until the rating, the import limit or the target is reached."""
     kw_per_kwh, full_kwh = 1.0 / (battery.efficiency * step.sustain_hours), battery.usable_kwh

@@ -81,13 +81,6 @@ def _later_cuts(job: FeederJob) -> Bytes | None:
     offered = [(feeder_bid.bus, feeder_bid.prospect) for feeder_bid in job.feeder_bids if feeder_bid.prospect]
     if not offered:
         return None
-    totals = np.zeros((4, len(job.feeder), len(offered[0][1].edges_s) - 1))
-    for bus, prospect in offered:
-        curves = prospect.idle_kw, prospect.export_depth_kw, prospect.import_depth_kw, prospect.reactive_kvar
-        for total, curve in zip(totals, curves, strict=True):
-            if curve is not None:
-                total[bus] += curve.values
-    by_step = totals.transpose(0, 2, 1)
-    shares = carried_shares(job.feeder, job.settings, LaterStepRanges(by_step[0], by_step[1:3], by_step[3]))
+    shares = carried_shares(job.feeder, job.settings, LaterStepRanges.summing(job.feeder, offered))
     percent = 100 * (1 - shares.transpose(0, 2, 1)).clip(0, 1)
     return (np.rint(percent / _PERCENT_STEP) * _PERCENT_STEP).astype(np.uint8)

@@ -1,13 +1,15 @@
 """Limits for the steps after the one being bid, which the next run plans within. (5c)"""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from domain.core.records import Floats
+from domain.core.records import Floats, Ints
 from domain.grid.feeder import OVERLOAD, Feeder
 from domain.grid.power_flow import power_flow
 from domain.grid.settings import FeederSettings
+from domain.markets.nem.network.events import ProspectOffered
 from domain.markets.nem.network.regions import DIRECTION
 from domain.markets.nem.network.security import widened
 from domain.markets.nem.network.shaping import estimate_cut, ratio, secure_limits
@@ -22,6 +24,23 @@ class LaterStepRanges(NamedTuple):
     idle_kw: Floats  # [step, bus]
     depth_kw: Floats  # [side, step, bus]
     reactive_kvar: Floats  # [step, bus]
+
+    @classmethod
+    def summing(cls, feeder: Feeder, offered: Sequence[tuple[Ints, ProspectOffered]]) -> "LaterStepRanges":
+        """From each aggregator's prospect, with the position of each of its rows in the feeder."""
+        totals = np.zeros((4, len(feeder), len(offered[0][1].edges_s) - 1))
+        for bus, prospect in offered:
+            curves = (
+                prospect.idle_kw,
+                prospect.export_depth_kw,
+                prospect.import_depth_kw,
+                prospect.reactive_kvar,
+            )
+            for total, curve in zip(totals, curves, strict=True):
+                if curve is not None:
+                    total[bus] += curve.values
+        by_step = totals.transpose(0, 2, 1)
+        return cls(by_step[0], by_step[1:3], by_step[3])
 
 
 def carried_shares(feeder: Feeder, settings: FeederSettings, prospect: LaterStepRanges) -> Floats:

@@ -1,6 +1,7 @@
 """The aggregator's side of the network exchange: what it tells the operator, and how it obeys the answer."""
 
 import numpy as np
+from scipy import sparse
 
 from domain.assets.homes import Homes
 from domain.core.records import Floats, Ints
@@ -15,6 +16,7 @@ from domain.markets.nem.network.events import (
     ProspectOffered,
     ReactivePowerAssigned,
 )
+from domain.markets.nem.network.regions import DIRECTION
 
 _NOTHING = 1e-9
 
@@ -78,10 +80,13 @@ def shares_of_limits(
     # Index -1 and one past the end both find the padding, which cuts nothing.
     padded = np.zeros((2, len(limited.bus) + 1, steps + 1), np.uint8)
     padded[:, :-1, :-1] = limited.percent_cut
-    percent_cut = padded[:, :, step][:, row[node]]
-    kept = 1 - percent_cut / 100
-    export_kw, import_kw = _depths_kw(homes, load_kw, pv_kw)
-    return np.where(percent_cut > 0, [kept[0] * export_kw - load_kw, kept[1] * import_kw + load_kw], np.inf)
+    percent_cut, limits_kw = padded[:, :, step], np.full((2, *load_kw.shape), np.inf)
+    for side, depth_kw in enumerate(_depths_kw(homes, load_kw, pv_kw)):
+        if (cut := np.flatnonzero(percent_cut[side].any(axis=0))).size:
+            own = percent_cut[side][:, cut][row[node]]
+            limit_kw = (1 - own / 100) * depth_kw[:, cut] - DIRECTION[side] * load_kw[:, cut]
+            limits_kw[side][:, cut] = np.where(own > 0, limit_kw, np.inf)
+    return limits_kw
 
 
 def shares_of_envelopes(homes: Homes, node_limit_kw: Floats, load_kw: Floats, pv_kw: Floats) -> Floats:
@@ -109,6 +114,7 @@ def _depths_kw(homes: Homes, load_kw: Floats, pv_kw: Floats) -> tuple[Floats, Fl
 
 def _by_node(homes: Homes, values: Floats) -> Floats:
     feeders, _, node = homes.nodes
-    steps = values.shape[1]
-    cells = (node[:, None] * steps + np.arange(steps)).ravel()
-    return np.bincount(cells, values.ravel(), len(feeders) * steps).astype(np.float64).reshape(-1, steps)
+    homes_at = sparse.csc_array(
+        (np.ones(len(node)), node, np.arange(len(node) + 1)), (len(feeders), len(node))
+    )
+    return homes_at @ values
