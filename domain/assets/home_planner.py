@@ -26,6 +26,7 @@ from domain.core.records import Flags, Floats, Ints
 
 _ORDERS = ((HEAT_PUMP, CAR, BATTERY), (BATTERY, CAR, HEAT_PUMP))
 _MOST_ROUNDS = 4
+_ROUNDING_KW = 1e-10
 _WORTHWHILE = 1e-5  # in currency
 
 
@@ -101,7 +102,8 @@ class HomeProblem:
         if not coupled.any():
             return plan
         shared = coupled & ((fleet.device_rows >= 0).sum(axis=1) > 1)
-        self._plan_each(plan, coupled if self.in_one_pass else coupled & ~shared, _ORDERS[0])
+        once = coupled if self.in_one_pass else coupled & ~shared
+        self._plan_each(plan, once, _ORDERS[0], np.ones(fleet.device_rows.shape, np.bool_))
         if self.in_one_pass or not shared.any():
             return plan
         best, rows = np.full(len(shared), -np.inf), shared[fleet.home_rows]
@@ -117,8 +119,9 @@ class HomeProblem:
     def _improve(self, plan: DevicePlan, homes: Flags, order: tuple[int, ...]) -> Floats:
         """Plans in turn until a round gains nothing, and gives each home's benefit."""
         benefit, active = np.full(len(homes), -np.inf), homes.copy()
+        stale = np.ones(self.model.fleet.device_rows.shape, np.bool_)
         for _ in range(_MOST_ROUNDS):
-            self._plan_each(plan, active, order)
+            self._plan_each(plan, active, order, stale)
             rows = np.flatnonzero(active)
             now = self.model.fleet.by_home(plan.benefit)[rows] + self._best_pv(rows, plan.power_kw)[1]
             active[rows], benefit[rows] = now > benefit[rows] + _WORTHWHILE, now
@@ -126,12 +129,19 @@ class HomeProblem:
                 break
         return benefit
 
-    def _plan_each(self, plan: DevicePlan, homes: Flags, order: tuple[int, ...]) -> None:
+    def _plan_each(self, plan: DevicePlan, homes: Flags, order: tuple[int, ...], stale: Flags) -> None:
+        """`stale` is [home, kind], and is kept up: a device is planned again only once another has moved."""
+        fleet = self.model.fleet
         for kind in order:
-            rows = self.model.fleet.device_rows[homes, kind]
+            rows = fleet.device_rows[homes & stale[:, kind], kind]
             if len(rows := rows[rows >= 0]):
-                meters = self.meters_of(rows, plan.power_kw)
-                _put(plan, rows, best_plan(self._bounded.select(rows), self._prices_of(rows), meters))
+                own = best_plan(
+                    self._bounded.select(rows), self._prices_of(rows), self.meters_of(rows, plan.power_kw)
+                )
+                has_moved = np.abs(own.power_kw - plan.power_kw[rows]).max(axis=1) > _ROUNDING_KW
+                stale[fleet.home_rows[rows[has_moved]]] = True
+                stale[fleet.home_rows[rows], kind] = False
+                _put(plan, rows, own)
 
     def _with_pv(self, plan: DevicePlan) -> HomePlan:
         model, prices = self.model, self.prices

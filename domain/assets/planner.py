@@ -195,7 +195,7 @@ def _fill_rewards(stores: Stores, prices: DevicePrices, meters: MeterSteps, row:
         if len(meters):
             bends = add_bends(meters[row, step], low_kw, high_kw, bends_kw, bends)
             _sort_falling(bends_kw, bends)
-        count, previous_kw, at_meter, meter_price = 0, np.inf, 0.0, 0.0
+        count, previous_kw, previous_value, at_meter, meter_price = 0, np.inf, 0.0, 0.0, 0.0
         for bend in range(bends):
             power_kw = min(max(bends_kw[bend], low_kw), high_kw)
             if power_kw == previous_kw:
@@ -203,8 +203,9 @@ def _fill_rewards(stores: Stores, prices: DevicePrices, meters: MeterSteps, row:
             if len(meters):
                 value = best_pv(meters[row, step], power_kw, long, short)[1]
                 # Rounded, so that equal prices in different steps give equal slopes, which merge.
-                meter_price = np.rint((at_meter - value) / (previous_kw - power_kw) * 2**20) / 2**20
+                meter_price = np.rint((previous_value - value) / (previous_kw - power_kw) * 2**20) / 2**20
                 at_meter = at_meter - meter_price * (previous_kw - power_kw) if count else value
+                previous_value = value
             price = long if power_kw >= neutral_kw else short
             wear = wear_per_mwh if power_kw >= 0 else 0.0
             if count:

@@ -15,8 +15,6 @@ X, VALUE, SLOPE = 0, 1, 2
 OVERFLOW = -1
 # Slopes that differ by less than this share differ by rounding only.
 _SAME_SLOPE = 1e-13
-# A function with fewer breakpoints is swept about as fast as it is tested for concavity.
-_LONG = 24
 
 
 @njit(cache=True, inline="always")
@@ -162,7 +160,8 @@ def step_back(
     It sweeps x upwards. Until x plus some breakpoint of the reward meets a breakpoint of the later value,
     the maximum is the envelope of a few lines.
     """
-    if _LONG < count < len(out) - points and _is_concave(reward, points) and _is_concave(later, count):
+    has_room = low < high - sliver and 1 < count < len(out) - points
+    if has_room and _is_concave(reward, points) and _is_concave(later, count):
         written = _merge_slopes(later, count, reward, points, low, high, sliver, out)
         if written:
             return _close(out, written, high)

@@ -23,3 +23,10 @@ def test_a_step_back_is_the_best_of_all_moves_to_a_breakpoint(seed, concave):
         moves = np.clip(np.append(reward[:, 0], later[:, 0] - x), least, most)
         best = (np.interp(moves, *reward.T[:2]) + np.interp(x + moves, *later.T[:2])).max()
         assert np.interp(x, *out[:count].T[:2]) == pytest.approx(best, abs=1e-9)
+
+
+def test_a_step_back_to_one_level_is_one_point():
+    """As when a car arrives, with an energy that does not depend on the step before."""
+    random, out = np.random.default_rng(0), np.empty((2000, 3))
+    later, reward = function(random, 0, 60, 0.3, True), function(random, -0.5, 4, 1.0, True)
+    assert step_back(later, len(later), reward, len(reward), 3.0, 3.0, 1e-10, out) == 1

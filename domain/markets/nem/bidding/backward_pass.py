@@ -9,7 +9,7 @@ in stored energy and a part that depends on its level E:
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 from numpy.typing import NDArray
 
 from domain.core.records import Floats
@@ -114,7 +114,8 @@ def _pass_back(
 ) -> tuple[int, int]:
     """Takes one battery's value from the horizon's end back to the second step, and gives its new ends."""
     reward_slopes, reward_lengths, tops_kw, prices = room[0], room[1], room[2], room[3]
-    for step in range(len(step_hours) - 1, 0, -1):
+    for left in range(len(step_hours) - 1, 0, -1):
+        step = uint64(left)
         hours, pv = step_hours[step], pv_kw[home, step]
         most, least = most_output_kw[home, step], least_output_kw[home, step]
         charge_kw, discharge_kw = min(power_kw, pv - least), min(power_kw, most)
@@ -186,7 +187,8 @@ def _value_homes(
             slopes[head], lengths[head] = 0.0, below_kwh[home] + reachable_kwh[home] + above_kwh[home]
             head, tail = _pass_back(
                 step_hours, price, raise_price, lower_price, sustain_hours, battery_kw[home], efficiencies[home],
-                wear[home], pv_kw, most_output_kw, least_output_kw, charges, home, slopes, lengths, head, tail, room,
+                wear[home], pv_kw, most_output_kw, least_output_kw, charges, uint64(home), slopes, lengths,
+                head, tail, room,
             )  # fmt: skip
             head, tail = trim(lengths, head, tail, below_kwh[home], above_kwh[home])
             for i in range(head, tail):

@@ -82,7 +82,7 @@ def _bid(
     )
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _best_cuts(weights: Floats, scores: Floats) -> NDArray[np.int64]:
     """Where to cut sorted points into ten runs with the least weighted variance (one-dimensional k-means).
 
@@ -96,21 +96,29 @@ def _best_cuts(weights: Floats, scores: Floats) -> NDArray[np.int64]:
     gain = np.full((BANDS + 1, count + 1), -np.inf)
     gain[0, 0] = 0.0
     last_cut = np.zeros((BANDS + 1, count + 1), dtype=np.int64)
+    pending = np.empty((count, 4), dtype=np.int64)
     for band in range(1, BANDS + 1):
-        pending = [(band, count, band - 1, count - 1)]
-        while pending:
-            low, high, least, most = pending.pop()
+        # Each later band needs a point, and the last one needs only the end of them all.
+        pending[0], waiting = (band if band < BANDS else count, count - BANDS + band, band - 1, count - 1), 1
+        while waiting:
+            waiting -= 1
+            low, high, least, most = (
+                pending[waiting, 0],
+                pending[waiting, 1],
+                pending[waiting, 2],
+                pending[waiting, 3],
+            )
             end = (low + high) // 2
-            last_cut[band, end] = least
+            best, best_cut = -np.inf, least
             for cut in range(least, min(most, end - 1) + 1):
                 weight = max(sums[0, end] - sums[0, cut], 1e-300)
                 total = gain[band - 1, cut] + (sums[1, end] - sums[1, cut]) ** 2 / weight
-                if total > gain[band, end]:
-                    gain[band, end], last_cut[band, end] = total, cut
+                best, best_cut = (total, cut) if total > best else (best, best_cut)
+            gain[band, end], last_cut[band, end] = best, best_cut
             if low < end:
-                pending.append((low, end - 1, least, last_cut[band, end]))
+                pending[waiting], waiting = (low, end - 1, least, best_cut), waiting + 1
             if end < high:
-                pending.append((end + 1, high, last_cut[band, end], most))
+                pending[waiting], waiting = (end + 1, high, best_cut, most), waiting + 1
     cuts = np.full(BANDS + 1, count)
     for band in range(BANDS, 0, -1):
         cuts[band - 1] = last_cut[band, cuts[band]]
