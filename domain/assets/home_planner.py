@@ -165,7 +165,8 @@ class HomeProblem:
 
     def _meters(self, homes: Ints, power_kw: Floats) -> MeterSteps:
         """With every device counted in `rest_kw`, and the battery taken off the inverter."""
-        fleet, meters = self.model.fleet, self._at_rest[homes]
+        # `take` copies records several times faster than indexing does.
+        fleet, meters = self.model.fleet, self._at_rest.take(homes, axis=0)
         for kind in (BATTERY, CAR, HEAT_PUMP):
             rows = fleet.device_rows[homes, kind]
             if (rows >= 0).any():

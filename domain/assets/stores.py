@@ -180,12 +180,14 @@ def follow(stores: Stores, set_points_kw: Floats) -> Trajectory:
     >>> done.power_kw.tolist(), done.energy_kwh.tolist()
     ([[0.0, -1.0, -2.0]], [[0.0, 1.0, 3.0]])
     """
-    return Trajectory(*_follow(stores, *corridor(stores), np.nan_to_num(set_points_kw.astype(np.float64))))
+    done = Trajectory(*np.empty((2, *stores.min_kw.shape)))
+    _follow(stores, *corridor(stores), np.nan_to_num(set_points_kw.astype(np.float64)), done)
+    return done
 
 
-@njit(cache=True)
-def _follow(stores: Stores, least: Floats, most: Floats, wanted_kw: Floats) -> tuple[Floats, Floats]:
-    power, energy = np.empty_like(least), np.empty_like(least)
+@lean_kernel
+def _follow(stores: Stores, least: Floats, most: Floats, wanted_kw: Floats, done: Trajectory) -> None:
+    power, energy = done
     for row in range(least.shape[0]):
         now = stores.initial_kwh[row]
         for step in range(least.shape[1]):
@@ -194,4 +196,3 @@ def _follow(stores: Stores, least: Floats, most: Floats, wanted_kw: Floats) -> t
             power[row, step] = min(max(wanted_kw[row, step], low_kw), high_kw)
             now += stored_kwh(stores, row, step, power[row, step])
             energy[row, step] = now
-    return power, energy
