@@ -47,7 +47,8 @@ class DcNetwork:
         self._free = np.setdiff1d(np.flatnonzero(case.live_buses), self._references)
         laplacian = (self.incidence.T @ self._flow_per_angle).tocsr()[self._free][:, self._free]
         try:
-            self._factors = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A")
+            # A grid's factors are too sparse to gain from dense blocks.
+            self._factors = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1)
         except RuntimeError:
             raise InputError(
                 f"{case.name}: the reactances cancel, so the network has no DC power flow"

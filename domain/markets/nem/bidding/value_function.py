@@ -16,26 +16,39 @@ NEGLIGIBLE = 1e-11
 def insert_piece(
     slopes: Floats, lengths: Floats, head: int, tail: int, slope: float, length: float
 ) -> tuple[int, int]:
-    """Merge in one piece of a step's reward, shifting whichever side is shorter."""
-    low, high = head, tail
-    while low < high:
-        middle = (low + high) >> 1
-        if slopes[uint64(middle)] > slope:
-            low = middle + 1
-        else:
-            high = middle
-    if low < tail and slopes[uint64(low)] == slope:
-        lengths[uint64(low)] += length
-        return head, tail
-    if low - head < tail - low:
-        for i in range(head, low):
-            slopes[uint64(i - 1)], lengths[uint64(i - 1)] = slopes[uint64(i)], lengths[uint64(i)]
-        slopes[uint64(low - 1)], lengths[uint64(low - 1)] = slope, length
-        return head - 1, tail
-    for i in range(tail, low, -1):
-        slopes[uint64(i)], lengths[uint64(i)] = slopes[uint64(i - 1)], lengths[uint64(i - 1)]
-    slopes[uint64(low)], lengths[uint64(low)] = slope, length
-    return head, tail + 1
+    """Merge in one piece of a step's reward, from the nearer end.
+
+    Pieces are moved aside as they are passed, which is quicker than searching first. They move back if the
+    new one only lengthens a piece that is there.
+    """
+    if head == tail or slope >= slopes[uint64((head + tail) >> 1)]:
+        place = head
+        while place < tail and slopes[uint64(place)] > slope:
+            _copy(slopes, lengths, place, place - 1)
+            place += 1
+        if place == tail or slopes[uint64(place)] != slope:
+            slopes[uint64(place - 1)], lengths[uint64(place - 1)] = slope, length
+            return head - 1, tail
+        for passed in range(place - 1, head - 1, -1):
+            _copy(slopes, lengths, passed - 1, passed)
+    else:
+        # The middle piece is worth more, and so ends this loop.
+        place = tail - 1
+        while slopes[uint64(place)] < slope:
+            _copy(slopes, lengths, place, place + 1)
+            place -= 1
+        if slopes[uint64(place)] != slope:
+            slopes[uint64(place + 1)], lengths[uint64(place + 1)] = slope, length
+            return head, tail + 1
+        for passed in range(place + 1, tail):
+            _copy(slopes, lengths, passed + 1, passed)
+    lengths[uint64(place)] += length
+    return head, tail
+
+
+@njit(cache=True, inline="always")
+def _copy(slopes: Floats, lengths: Floats, source: int, target: int) -> None:
+    slopes[uint64(target)], lengths[uint64(target)] = slopes[uint64(source)], lengths[uint64(source)]
 
 
 @njit(cache=True, inline="always")
