@@ -18,7 +18,7 @@ from domain.markets.nem.bidding.home_milp import HomeMilp
 from domain.markets.nem.bidding.loads import Loads, with_loads
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.bidding.outlook import RollingOutlook
-from ops.benchmarks.measurement import Measurement, best_seconds, cpu_seconds
+from ops.benchmarks.measurement import Measurement, cpu_seconds
 from ops.benchmarks.peers.highs_bands import band_values_per_mwh, same_from
 from ops.examples.nem import generate_homes
 from ops.examples.nem_data import realised_prices
@@ -37,7 +37,8 @@ def measure() -> list[Measurement]:
         program = HomeMilp(outlook, home, binaries=False)
         program.best_benefit(outlook.stored_kwh[home])
         solves_s.append(program.solver_seconds)
-    per_battery_s = float(np.mean(solves_s))
+    # HiGHS times itself by the clock, so its quickest solve is the one to compare with CPU time.
+    per_battery_s = min(solves_s)
     return [
         Measurement(
             "all bands, against one warm HiGHS model",
@@ -58,7 +59,7 @@ def measure() -> list[Measurement]:
             "all bands, against the paper's LP from a cold start",
             per_battery_s * _BATTERIES / fast_s,
             "x",
-            f"HiGHS's own {per_battery_s * 1000:.1f} ms for one solve a battery, the mean of {_SAMPLE}, "
+            f"HiGHS's own {per_battery_s * 1000:.1f} ms for one solve a battery, the quickest of {_SAMPLE}, "
             "model building left out",
         ),
         *_with_whole_homes(outlook, fast_s),
@@ -111,9 +112,12 @@ def _with_whole_homes(plain: RollingOutlook, plain_s: float) -> Iterator[Measure
         "depth-dependent wear": lambda: _price_all_bands(worn),
     }
     for case, work in cases.items():
-        seconds = best_seconds(work)
+        _, seconds = cpu_seconds(work, repeats=3)
         yield Measurement(
-            f"time with {case}, against none", seconds / plain_s, "x", f"{seconds * 1000:,.0f} ms for all"
+            f"time with {case}, against none",
+            seconds / plain_s,
+            "x",
+            f"{seconds * 1000:,.0f} ms of CPU for all",
         )
 
 
