@@ -70,10 +70,15 @@ class RollingSettings(Section):
     forecast. With `range` they move only as far as the network needs. With `target` each bus also holds the
     power that cleared, which a scheduled unit must. With `set-points` nothing is corrected."""
 
+    round_from_homes: int = Field(default=100, ge=0)
+    """An aggregator with at least this many homes keeps its offers, bids and set-points in
+    [whole watts and cents](../methods/nem-bidding.md#whole-watts-and-cents), which takes a third of the storage.
+    With 0, none does."""
+
     @classmethod
     def upcast(cls, version: int, values: dict[str, Any]) -> dict[str, Any]:
-        """Homes followed their set-points until there was a choice."""
-        return values | {"follow": "set-points"}
+        """Homes followed their set-points, and nothing was rounded, until there was a choice."""
+        return values | {"follow": "set-points", "round_from_homes": 0}
 
     @field_validator("horizon")
     @classmethod

@@ -20,6 +20,7 @@ from domain.markets.nem.bidding.first_step import hold_batteries, make_offers, p
 from domain.markets.nem.bidding.loads import Loads, whole_homes, with_loads
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.bidding.outlook import RollingOutlook
+from domain.markets.nem.bidding.rounding import rounded, rounded_offers, to_watts
 from domain.markets.nem.bidding.services import deployment_cost_per_mwh, net_reserve_prices
 from domain.markets.nem.events import BidPrepared, HomesForecast, OffersMade, PricesForecast
 from domain.markets.nem.settings import INTERVAL_MINUTES, RollingSettings, unit_settings
@@ -28,6 +29,7 @@ from pipelines.fleet.peaks import chosen_allowance_kw
 from pipelines.fleet.redispatch import pinned_battery_kw
 from pipelines.markets.nem.home_forecast import load_and_pv
 from pipelines.markets.nem.network.limits import home_limits, horizon_edges_s
+from pipelines.markets.nem.rounding import is_rounded
 from pipelines.markets.nem.tariffs import charges_of, tariffs_of
 
 # Dearer than all but a spike, and low enough to stay within the market's limits on a bid's prices.
@@ -46,6 +48,7 @@ class BidInputs:
     committed_battery_kw: Floats
     load_kw: Floats  # of the first step, without cars, heat pumps or what was committed
     loads: Loads | None
+    is_rounded: bool  # to whole watts and cents
 
     def offers(self, solver: str) -> Offers:
         """Each home's offers, with its stored energy valued by the back end that `solver` names."""
@@ -57,7 +60,7 @@ class BidInputs:
 
     def events(self, offers: Offers, power_kw: Floats | None) -> Iterator[Event]:
         """The events that record the offers and the raw bid, which is elastic unless each home's power is given."""
-        outlook = self.outlook
+        outlook, offers = self.outlook, rounded_offers(offers) if self.is_rounded else offers
         homes, load_kw, loads = outlook.homes, outlook.fixed_load_kw[:, 0], outlook.loads
         if loads:
             # The network may put off all that the offers let wait.
@@ -76,11 +79,12 @@ class BidInputs:
             planned_loads_kw=loads.planned_kw if loads else None,
         )
         if power_kw is None:
-            yield BidPrepared(
-                bid=elastic_bid(homes, offers, load_kw, outlook.net_price_per_mwh[0], self.services)
-            )
+            bid = elastic_bid(homes, offers, load_kw, outlook.net_price_per_mwh[0], self.services)
         else:
-            yield BidPrepared(bid=fixed_bid(homes, offers, load_kw, power_kw, self.services))
+            bid = fixed_bid(
+                homes, offers, load_kw, to_watts(power_kw) if self.is_rounded else power_kw, self.services
+            )
+        yield BidPrepared(bid=rounded(bid) if self.is_rounded else bid)
 
 
 @dataclass(frozen=True)
@@ -164,7 +168,7 @@ def _assess_prices(context: Context, plans_for_reserve: bool, offers_reserve: bo
         lower_price_per_mwh=lower_price,
         offers_reserve=bool(services),
     )
-    return BidInputs(outlook, services, inputs.committed_battery_kw, inputs.load_kw, inputs.loads)
+    return replace(inputs, outlook=outlook, services=services)
 
 
 def outlook_behind(context: Context, bid: Bid) -> RollingOutlook:
@@ -182,6 +186,8 @@ def _assess_homes(context: Context) -> BidInputs:
     load_kw, pv_kw = load_and_pv(context)
     pinned_kw = pinned_battery_kw(context, context.interval, INTERVAL_MINUTES)[:, 0]
     committed_kw = zero_if_unknown(pinned_kw)
+    if is_rounded(context):
+        load_kw[:, 0], pv_kw[:, 0], committed_kw = map(to_watts, (load_kw[:, 0], pv_kw[:, 0], committed_kw))
     household_kw = load_kw[:, 0].copy()
     load_kw[:, 0] -= committed_kw
     export_limit_kw, import_limit_kw = home_limits(context, load_kw, pv_kw)
@@ -204,7 +210,7 @@ def _assess_homes(context: Context) -> BidInputs:
             charges_of(context, homes, horizon_edges_s(context)), load_kw, pv_kw, import_limit_kw
         ),
     )
-    return BidInputs(outlook, {}, committed_kw, household_kw, forecast.loads)
+    return BidInputs(outlook, {}, committed_kw, household_kw, forecast.loads, is_rounded(context))
 
 
 def _covering_load(

@@ -11,6 +11,7 @@ from domain.core.records import Floats
 from domain.core.trading import standing_submission
 from domain.markets.nem.bidding.award import Award
 from domain.markets.nem.bidding.price_limits import price_limits
+from domain.markets.nem.bidding.rounding import rounded, rounded_set_points
 from domain.markets.nem.bidding.services import price_names
 from domain.markets.nem.bidding.set_points import SetPoints, split_award
 from domain.markets.nem.dispatch_engine.events import MarketDispatched
@@ -24,6 +25,7 @@ from pipelines.engine.model import Context, Scope, Step, View
 from pipelines.engine.submissions import require_paper
 from pipelines.markets.nem.device_state import state_at_dispatch
 from pipelines.markets.nem.real_time import dispatched_homes
+from pipelines.markets.nem.rounding import is_rounded
 from pipelines.markets.nem.shaping import shaped_bid
 
 _NOISE_KW = 1e-6
@@ -33,7 +35,8 @@ def clear(context: Context) -> Iterator[BidCleared]:
     """The step that clears a paper bid as a price taker, at the published prices."""
     if submitted := bid_to_simulate(context, context.party):
         prices = realised_prices(context, submitted.bid.services)
-        yield BidCleared(award=clear_at_prices(submitted.bid, prices[0], prices[1:]))
+        award = clear_at_prices(submitted.bid, prices[0], prices[1:])
+        yield BidCleared(award=rounded(award) if is_rounded(context) else award)
 
 
 def bid_to_simulate(view: View, party: str) -> BidSubmitted | None:
@@ -67,15 +70,18 @@ def dispatch(context: Context) -> Iterator[SetPointsIssued]:
             made.committed_battery_kw,
             made.planned_kw,
         )
+    if is_rounded(context):
+        set_points = rounded_set_points(set_points)
     stored_kwh, loads_kwh = state_at_dispatch(context, made)
     expected = dispatched_homes(context, made, set_points, stored_kwh, loads_kwh).deliver()
-    yield SetPointsIssued(
+    issued = SetPointsIssued(
         homes=made.homes.home,
         set_points=set_points,
         stored_kwh=stored_kwh,
         expected_kwh=expected.stored_kwh,
         loads=expected.loads,
     )
+    yield rounded(issued) if is_rounded(context) else issued
 
 
 def award_of(view: View) -> Award:

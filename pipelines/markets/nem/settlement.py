@@ -22,6 +22,7 @@ from domain.core.local_clock import step_edges_s
 from domain.core.records import Flags, Floats, Texts
 from domain.core.series import zero_if_unknown
 from domain.markets.nem.bidding.award import Award
+from domain.markets.nem.bidding.rounding import rounded
 from domain.markets.nem.bidding.services import price_names
 from domain.markets.nem.events import FleetMetered, SetPointsIssued
 from domain.markets.nem.settings import INTERVAL_MINUTES, RollingSettings, unit_settings
@@ -33,6 +34,7 @@ from pipelines.fleet.readings import METER, has_meter_reading, metering_rows, we
 from pipelines.markets.nem.clearing import award_of
 from pipelines.markets.nem.network.limits import connection_limits
 from pipelines.markets.nem.real_time import AggregatorDispatch
+from pipelines.markets.nem.rounding import is_rounded
 from pipelines.markets.nem.tariffs import charged_on
 
 _OPENING_KIND = "rolling"
@@ -182,7 +184,7 @@ def _simulated(context: Context) -> FleetMetered:
             homes.sum_by_node(ranges.lowest_kw + enabled.lower_kw - delivery.net_kw),
         ]
     ).round(3)
-    return FleetMetered(
+    metered = FleetMetered(
         homes=homes.home,
         net_kw=delivery.net_kw,
         stored_kwh=delivery.stored_kwh,
@@ -195,6 +197,7 @@ def _simulated(context: Context) -> FleetMetered:
         ),
         reserve_short_kw=short_kw + 0.0 if short_kw.any() else None,
     )
+    return rounded(metered) if is_rounded(context) else metered
 
 
 def _with_readings(view: View, estimate: FleetMetered) -> FleetMetered:

@@ -19,6 +19,7 @@ from pipelines.engine.model import Context, Scope, Step
 from pipelines.markets.nem.home_forecast import load_and_pv
 from pipelines.markets.nem.network.grid import enforced_settings, envelopes_of, feeders_of
 from pipelines.markets.nem.network.limits import horizon_edges_s
+from pipelines.markets.nem.rounding import is_rounded
 
 
 def offer(context: Context) -> Iterator[Event]:
@@ -56,6 +57,7 @@ def shape(context: Context) -> Iterator[Fact[Any]]:
             context.known.require(BidPrepared, context.interval, party=name).bid,
             reactive.reactive_kvar.astype(np.float64) if reactive else None,
             offered(ProspectOffered, name),
+            is_rounded(context.acting_for(name)),
         )
     operator = NetworkOperator(offers)
     if envelopes:

@@ -12,6 +12,7 @@ from domain.grid.envelopes import Envelopes, limits_in_force, node_names
 from domain.grid.feeder import NO_CONSTRAINT, Feeder
 from domain.grid.settings import FeederSettings
 from domain.markets.nem.bidding.bid import Bid
+from domain.markets.nem.bidding.rounding import WATTS_IN_KW, rounded
 from domain.markets.nem.network.events import BidCurtailed, BidShaped, LaterStepsLimited, ProspectOffered
 from domain.markets.nem.network.feeder_job import FeederBid, FeederJob, FeederOutcome, run_job
 from domain.markets.nem.network.regions import DIRECTION, SIDES, MeritOrder, Regions
@@ -26,6 +27,7 @@ class NetworkOffer:
     bid: Bid
     reactive_kvar: Floats | None = None
     prospect: ProspectOffered | None = None
+    is_rounded: bool = False  # to whole watts, as its shaped bid must then be
 
 
 class NetworkOperator:
@@ -117,8 +119,13 @@ class _Account:
         raw, cut = self.offer.bid, self._depth_kw < self._raw_depth_kw
         if not cut.any():
             return raw
-        high_kw, low_kw = raw.idle_kw + DIRECTION[:, None] * np.where(cut, self._depth_kw, np.inf)
-        return raw.clipped(low_kw, high_kw)
+        depth_kw = np.where(cut, self._depth_kw, np.inf)
+        if self.offer.is_rounded:
+            depth_kw = np.floor(depth_kw * WATTS_IN_KW + 1e-6) / WATTS_IN_KW
+        high_kw, low_kw = raw.idle_kw + DIRECTION[:, None] * depth_kw
+        return (
+            rounded(raw.clipped(low_kw, high_kw)) if self.offer.is_rounded else raw.clipped(low_kw, high_kw)
+        )
 
     def rows_on(self, feeder: Feeder) -> Ints:
         order, names = self._by_feeder
@@ -141,6 +148,8 @@ class _Account:
 
     def events(self) -> Iterator[Event]:
         cut_kw = self._raw_depth_kw - self._depth_kw
+        if self.offer.is_rounded:
+            cut_kw = np.ceil(cut_kw * WATTS_IN_KW - 1e-6) / WATTS_IN_KW + 0.0
         if len(rows := np.flatnonzero(cut_kw.any(axis=0))):
             reasons = self._reasons[:, rows]
             constraints = tuple(sorted(set(reasons.flat) - {""}))
