@@ -42,7 +42,7 @@ from domain.accounting.entries import Book
 from domain.core.errors import Failure, InputError, NotReady, UnsafeToDecide
 from persistence.ledger.ledger import Ledger
 from persistence.server.database import database_trouble, open_database
-from persistence.signing.checkpoints import verify_signed
+from persistence.signing.signed_ledger import SignedLedger
 from pipelines.audit.replay import replay_ledger
 from pipelines.audit.unsettled import unsettled_intervals, unsettled_problems
 from pipelines.backtest.comparison import compare_strategies
@@ -185,7 +185,7 @@ def read_table(
 def verify(ledger: str) -> Check:
     """Check hashes, stored arrays, books and signed checkpoints, and that what was metered is settled."""
     with _opened(ledger) as opened:
-        found, _ = verify_signed(opened, None, None)
+        found = SignedLedger(opened).whole().found
         overdue = unsettled_problems(unsettled_intervals(opened, datetime.now(UTC))) if found.ok else []
     return Check(found.events, found.problems + overdue)
 

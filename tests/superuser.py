@@ -5,6 +5,7 @@ from itertools import groupby
 
 from persistence.ledger.ledger import transaction
 from persistence.ledger.rows import first_hash
+from persistence.signing.checkpoints import rebuild_tree
 
 
 def rewrite(ledger, change):
@@ -13,7 +14,7 @@ def rewrite(ledger, change):
     with transaction(ledger.engine) as cursor:
         cursor.execute("SET LOCAL session_replication_role = replica")
         cursor.execute("DELETE FROM events WHERE ledger_id = %s AND position > %s", [ledger.id, len(rows)])
-        for table in ("appends", "balances", "projection_cursors"):
+        for table in ("appends", "balances", "projection_cursors", "tree_groups"):
             cursor.execute(f"DELETE FROM {table} WHERE ledger_id = %s", [ledger.id])
         for row in rows:
             head = row.expected_hash(head, row.content_hash())
@@ -29,6 +30,7 @@ def rewrite(ledger, change):
             "UPDATE ledgers SET head_position = %s, head_hash = %s WHERE id = %s",
             [len(rows), head, ledger.id],
         )
+    rebuild_tree(ledger)
 
 
 def without_last_run(rows):

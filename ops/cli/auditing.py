@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from domain.core.errors import Failure
+from domain.core.errors import Failure, InputError
 from domain.core.intervals import format_utc
 from ops.cli.checking import HeldCheckpoints, Strict, held_checkpoints, print_replay, replay_json
 from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, print_json, progress_bar, say
 from ops.cli.selecting import End, Start, select
 
 if TYPE_CHECKING:
+    from persistence.signing.checkpoint_store import Checkpoint
     from pipelines.audit.verifying import AuditFile
 
 app = typer.Typer(help="Signed checkpoints, and files for an auditor.", no_args_is_help=True)
@@ -57,6 +58,66 @@ def checkpoint(as_json: AsJson = False) -> None:
 
 
 @app.command()
+def prove(
+    old: Annotated[Path, typer.Argument(metavar="OLD", help="A checkpoint that an auditor holds.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW", help="The file to write.")],
+    as_json: AsJson = False,
+) -> None:
+    """Sign the ledger as it stands, with the proof that this continues an older checkpoint."""
+    from persistence.signing.checkpoint_store import CheckpointStore, file_bytes, own_keys, read_checkpoint
+    from persistence.signing.checkpoints import checkpoint_ledger
+    from persistence.signing.continuations import continuing
+    from persistence.signing.tree import Tree
+    from pipelines.queries.table_files import output_file
+
+    earlier, store = read_checkpoint(old), CheckpointStore()
+    if fault := earlier.fault(earlier.ledger, own_keys().public_keys()):
+        raise InputError(f"{old}: {fault}")
+    if new.exists() and new.samefile(old):
+        raise InputError(f"{new} is the old checkpoint; name another file to write")
+    ledger = open_ledger(earlier.ledger)
+    with output_file(new) as staging:
+        signed = continuing(Tree(ledger), earlier, checkpoint_ledger(ledger, store, own_keys().signer())[0])
+        staging.write_bytes(file_bytes(signed.replace(handovers=tuple(store.handovers()))))
+    if as_json:
+        print_json({"file": str(new), "checkpoint": signed.model_dump()})
+    else:
+        say(f"Wrote {new}: {signed.label}, with the proof that it continues {earlier.label}.")
+
+
+@app.command()
+def continues(
+    old: Annotated[Path, typer.Argument(metavar="OLD", help="A checkpoint that you trust.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW", help="A later one of the same ledger.")],
+    key: PublicKey,
+    checkpoints: HeldCheckpoints = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check that a new checkpoint only adds events to an old one. It needs no database."""
+    from persistence.signing.checkpoint_store import CheckpointStore, read_checkpoint
+    from persistence.signing.continuations import discontinuity
+    from persistence.signing.keys import read_public_keys
+
+    earlier, later = read_checkpoint(old), read_checkpoint(new)
+    if earlier.position > later.position and earlier.signed_at > later.signed_at:
+        raise InputError(f"{old} is newer than {new}; give the old checkpoint first")
+    store = held_checkpoints(checkpoints) or CheckpointStore.holding(new, later)
+    fault = discontinuity(earlier, later, read_public_keys(key), store)
+    if as_json:
+        print_json(
+            {
+                "ok": not fault,
+                "problems": [fault] if fault else [],
+                "events": later.position - earlier.position,
+            }
+        )
+    else:
+        added = f"{later.position - earlier.position:,} events to {earlier.label} of ledger {earlier.ledger}"
+        say(f"{new} FAILS: {fault}." if fault else f"{new} is sound: it only adds {added}.")
+    raise typer.Exit(1 if fault else 0)
+
+
+@app.command()
 def export(
     file: AuditPath,
     aggregator: Annotated[str, typer.Option(help="Whose record it is. No other's is disclosed.")],
@@ -64,13 +125,19 @@ def export(
     start: Start = None,
     end: End = None,
     portfolio: PortfolioName = None,
+    since: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="CHECKPOINT", help="A checkpoint that the auditor holds, to prove the file against."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write one aggregator's events, inputs, settings and statement, with proof that none is missing."""
     from pipelines.audit.exporting import export_audit
 
-    opened = open_ledger(ledger)
-    done = export_audit(opened, select(opened, portfolio, aggregator, start, end), file)
+    opened, held = open_ledger(ledger), [_checkpoint_of(ledger, path) for path in since or ()]
+    done = export_audit(opened, select(opened, portfolio, aggregator, start, end), file, held)
     signed = done.manifest.checkpoint
     if as_json:
         print_json(
@@ -95,10 +162,20 @@ def verify(
             _print_verified(file, audit)
             return
         counts = {
-            name: getattr(audit, name) for name in ("hidden", "arrays", "checkpoints", "later_checkpoints")
+            name: getattr(audit, name)
+            for name in ("hidden", "arrays", "checkpoints", "later_checkpoints", "uncompared_checkpoints")
         }
         claim = audit.manifest.model_dump(exclude={"handovers"})
         print_json({"ok": True, "problems": [], "events": len(audit.rows), **counts, **claim})
+
+
+def _checkpoint_of(ledger: str, path: Path) -> "Checkpoint":
+    from persistence.signing.checkpoint_store import own_keys, read_checkpoint
+
+    checkpoint = read_checkpoint(path)
+    if fault := checkpoint.fault(ledger, own_keys().public_keys()):
+        raise InputError(f"{path}: {fault}")
+    return checkpoint
 
 
 def _print_verified(file: Path, audit: "AuditFile") -> None:
@@ -111,6 +188,11 @@ def _print_verified(file: Path, audit: "AuditFile") -> None:
     say(f"  They lead to {manifest.checkpoint.label} of ledger {manifest.checkpoint.ledger}.")
     if audit.checkpoints:
         say(f"  They agree with {audit.checkpoints:,} of your checkpoints.")
+    if audit.uncompared_checkpoints:
+        say(
+            f"  It cannot be compared with your last {audit.uncompared_checkpoints:,} checkpoints, which came "
+            "after its events. A file exported with the newest as --since can."
+        )
     if audit.later_checkpoints:
         say(
             f"  {audit.later_checkpoints:,} of your checkpoints lie beyond its end, so corrections may have followed."

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from domain.core.errors import InputError
+from domain.core.intervals import ALWAYS, Interval
 from ops.cli.backtesting import ReportPath, print_comparison, report_on
 from ops.cli.console import (
     AsJson,
@@ -20,10 +21,11 @@ from ops.cli.console import (
     say,
     warn,
 )
-from ops.cli.selecting import End, Start, select
+from ops.cli.selecting import End, Start, period_within, select
 
 if TYPE_CHECKING:
-    from persistence.signing.checkpoint_store import CheckpointStore
+    from persistence.ledger.ledger import Ledger
+    from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore
     from persistence.signing.verification import Verification
     from pipelines.audit.replay import Replay
     from pipelines.backtest.what_if import WhatIf
@@ -56,17 +58,42 @@ def verify(
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Trust this public key, not this machine's.")
     ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="CHECKPOINT", help="Check only what came after this checkpoint: a file, or `latest`."
+        ),
+    ] = None,
+    start: Start = None,
+    end: End = None,
+    nightly: Annotated[
+        bool,
+        typer.Option(
+            "--nightly", help="Check what is new since the last such check, and a share of the rest."
+        ),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Check a ledger's hashes, stored arrays, books and signed checkpoints, and that what was metered is settled."""
-    from persistence.signing.checkpoints import verify_signed
     from persistence.signing.keys import read_public_keys
+    from persistence.signing.signed_ledger import SignedLedger
     from pipelines.audit.unsettled import unsettled_intervals, unsettled_problems
 
+    if bool(start or end) + (since is not None) + nightly > 1:
+        raise InputError("give only one of --since, --nightly, and --from with --to")
     held, keys = held_checkpoints(checkpoints), read_public_keys(key) if key else None
     opened = open_ledger(ledger)
-    found, agreed = verify_signed(opened, held, keys)
-    unsettled = unsettled_intervals(opened, datetime.now(UTC)) if found.ok else []
+    signed, period = SignedLedger(opened, held, keys), _period(opened, start, end)
+    if since is not None:
+        verified = signed.since(_trusted(since, signed.store, ledger))
+    else:
+        verified = signed.nightly() if nightly else signed.period(period) if period else signed.whole()
+    found, agreed, is_whole = verified.found, verified.checkpoints, not (since or nightly or period)
+    # What is missing from the books has no position, so a check of what is new cannot look for it.
+    looks_for_gaps = found.ok and since is None
+    unsettled = (
+        unsettled_intervals(opened, datetime.now(UTC), period=period or ALWAYS) if looks_for_gaps else []
+    )
     overdue = unsettled_problems(unsettled)
     ok = found.ok and not overdue
     signed_to = agreed[-1].position if agreed else 0
@@ -80,24 +107,55 @@ def verify(
                 "unsettled": list(map(asdict, unsettled)),
                 "checkpoints": len(agreed),
                 "signed_to": signed_to,
+                "checked": [[stretch.start, stretch.stop - 1] for stretch in verified.stretches if stretch],
             }
         )
     else:
-        print_verification(ledger, found)
+        print_verification(ledger, found, is_whole=is_whole)
         if overdue:
             say("But its books are INCOMPLETE.")
             _say_some(overdue)
         if not_due := sum(not each.overdue for each in unsettled):
             say(f"  {not_due:,} metered intervals are unsettled, and not yet overdue; --json lists them.")
         if agreed:
-            say(
-                f"  It agrees with every signed checkpoint ({len(agreed):,}); the last is at event {signed_to}."
-            )
+            which = "every signed checkpoint" if is_whole else "the signed checkpoints that bear on them"
+            say(f"  It agrees with {which} ({len(agreed):,}); the last is at event {signed_to}.")
         elif found.ok and found.events:
             say(
                 "  It has no checkpoint, so a cut-off tail would not show. `flexledger audit checkpoint` makes one."
             )
     raise typer.Exit(0 if ok else 1)
+
+
+def _trusted(since: str, store: "CheckpointStore", ledger: str) -> "Checkpoint":
+    from persistence.signing.checkpoint_store import read_checkpoint
+
+    checkpoint = store.latest(ledger) if since == "latest" else read_checkpoint(Path(since))
+    if checkpoint is None:
+        raise InputError(
+            f"--since latest: ledger {ledger} has no checkpoint; `flexledger audit checkpoint` makes one"
+        )
+    if checkpoint.ledger != ledger:
+        raise InputError(
+            f"--since {since}: it is a checkpoint of ledger {checkpoint.ledger}, not of {ledger}"
+        )
+    return checkpoint
+
+
+def _period(ledger: "Ledger", start: str | None, end: str | None) -> Interval | None:
+    """Every portfolio is checked. A time without an offset is in their market time, if they share one."""
+    from persistence.ledger.sources import portfolio_names
+    from pipelines.queries.history import Selection
+
+    if not (start or end):
+        return None
+    portfolios = [Selection(name).settings(ledger) for name in portfolio_names(ledger)] or [
+        Selection().settings(ledger)
+    ]
+    periods = {period_within(ALWAYS, start, end, portfolio) for portfolio in portfolios}
+    if len(periods) > 1:
+        raise InputError("--from and --to need an offset, since the ledger's portfolios keep different times")
+    return periods.pop()
 
 
 def replay(
@@ -152,10 +210,13 @@ def _print_what_if(found: "WhatIf") -> None:
         say(f"Left out of both: {', '.join(f'{count:,} {name}' for name, count in found.left_out.items())}.")
 
 
-def print_verification(name: str, found: "Verification") -> None:
+def print_verification(name: str, found: "Verification", *, is_whole: bool = True) -> None:
     """Print whether a ledger is intact, and its first problems."""
     verdict = "intact" if found.ok else "DAMAGED"
-    say(f"{name} is {verdict}: checked {found.events:,} events, {found.arrays:,} arrays and the books.")
+    if is_whole:
+        say(f"{name} is {verdict}: checked {found.events:,} events, {found.arrays:,} arrays and the books.")
+    else:
+        say(f"That part of {name} is {verdict}: checked {found.events:,} events and {found.arrays:,} arrays.")
     _say_some(found.problems)
 
 

@@ -1,14 +1,17 @@
 """`db`: the embedded server, the schema, backups, and whole ledgers."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, LedgerName, open_ledger, print_json, print_table, say
+from ops.cli.console import AsJson, LedgerName, open_ledger, print_json, print_table, progress_bar, say
 
-app = typer.Typer(help="The embedded server, migrations, backups and ledgers.", no_args_is_help=True)
+app = typer.Typer(
+    help="The embedded server, migrations, backups, the archive and ledgers.", no_args_is_help=True
+)
 
 
 def _report(as_json: bool, text: str, **result: object) -> None:
@@ -82,11 +85,46 @@ def drop(ledger: LedgerName, as_json: AsJson = False) -> None:
 
 @app.command()
 def rebuild(ledger: LedgerName = "live", as_json: AsJson = False) -> None:
-    """Recompute a ledger's balances from its events."""
+    """Recompute a ledger's balances and its Merkle tree from its events."""
     from persistence.projections.balances import current_balances
+    from persistence.signing.checkpoints import rebuild_tree
 
-    count = len(current_balances(open_ledger(ledger), rebuild=True))
-    _report(as_json, f"Rebuilt {count} balances.", balances=count)
+    opened = open_ledger(ledger)
+    count = len(current_balances(opened, rebuild=True))
+    rebuild_tree(opened)
+    _report(as_json, f"Rebuilt {count} balances and the tree.", balances=count)
+
+
+@app.command()
+def archive(
+    to: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PLACE", help="A folder, or s3://bucket/prefix. By default, FLEXLEDGER_ARCHIVE."
+        ),
+    ] = None,
+    older_than_days: Annotated[
+        float | None, typer.Option(help="By default, FLEXLEDGER_ARCHIVE_AFTER_DAYS, or else 90.")
+    ] = None,
+    ledger: LedgerName = "live",
+    as_json: AsJson = False,
+) -> None:
+    """Move old arrays and source files out of the database. Whatever needs one fetches it from there."""
+    from persistence.ledger.archive_files import LOCATION_VARIABLE, Archive, configured_archive
+    from persistence.ledger.archiving import archive_arrays, configured_age
+
+    place, age = (
+        configured_archive() if to is None else Archive.at(to, "--to"),
+        configured_age(older_than_days),
+    )
+    if place is None:
+        raise InputError(f"say where to archive, with --to or {LOCATION_VARIABLE}")
+    with progress_bar("archiving") as progress:
+        moved = archive_arrays(open_ledger(ledger), place, datetime.now(UTC) - age, progress)
+    text = f"Moved {moved.arrays:,} arrays, {moved.size_bytes:,} bytes, to {place.location}."
+    lines = [text, *(f"  Left in the database, DAMAGED: {problem}" for problem in moved.problems)]
+    _report(as_json, "\n".join(lines), location=place.location, ok=not moved.problems, **vars(moved))
+    raise typer.Exit(1 if moved.problems else 0)
 
 
 @app.command()
@@ -95,6 +133,7 @@ def backup(
     as_json: AsJson = False,
 ) -> None:
     """Write every ledger and token to one file, while runs go on."""
+    from persistence.ledger.archiving import archive_locations
     from persistence.server import database
     from persistence.server.backups import write_backup
 
@@ -104,7 +143,13 @@ def backup(
         raise InputError("this database holds nothing of flexledger's; check FLEXLEDGER_HOME")
     write_backup(engine, file)
     size_bytes = file.stat().st_size
-    _report(as_json, f"Wrote {file}, {size_bytes:,} bytes.", file=str(file), bytes=size_bytes)
+    archives = archive_locations(engine)
+    lines = [f"Wrote {file}, {size_bytes:,} bytes."]
+    lines += [
+        f"It needs the {size:,} bytes archived at {place}; back those up too."
+        for place, size in archives.items()
+    ]
+    _report(as_json, "\n".join(lines), file=str(file), bytes=size_bytes, archives=list(archives))
 
 
 @app.command()

@@ -117,7 +117,9 @@ def portfolio_status(
         :RECENT_BIDS
     ]
     unsettled = [
-        each for each in unsettled_intervals(ledger, now, name, since) if reader in (OPERATOR, each.party)
+        each
+        for each in unsettled_intervals(ledger, now, name, Interval(since, ALWAYS.end))
+        if reader in (OPERATOR, each.party)
     ]
     feeds, power = feed_ages(ledger, view, now), power_chart(ledger, view, now)
     gates = (

@@ -12,7 +12,8 @@ from psycopg import Cursor
 
 from domain.core.errors import Failure, InputError
 from domain.core.events import Event, Fact
-from persistence.ledger.arrays import ArrayWriter, compress
+from persistence.ledger.array_codec import Encoder
+from persistence.ledger.arrays import ArrayWriter, release_pages
 from persistence.ledger.filters import EventFilter, any_of
 from persistence.ledger.rows import COLUMNS, SALT_BYTES, Envelope, encode, link, party_tag, payload_hash, seal
 
@@ -120,9 +121,14 @@ def _compress_new(
         return {}
     query = "SELECT hash FROM arrays WHERE ledger_id = %s AND hash = ANY(%b)"
     stored = {digest for (digest,) in cursor.execute(query, [ledger_id, list(writer.arrays)])}
-    return {
-        digest: file.write(compress(array)) for digest, array in writer.arrays.items() if digest not in stored
-    }
+    encoder, sizes = Encoder(), {}
+    for digest, array in writer.arrays.items():
+        if digest in stored:
+            encoder.note_stored(digest, array)
+        else:
+            sizes[digest] = file.write(encoder.encode(digest, array))
+            release_pages(array)
+    return sizes
 
 
 def _write_arrays(cursor: Cursor[Any], ledger_id: int, sizes: dict[str, int], file: IO[bytes]) -> None:

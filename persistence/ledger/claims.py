@@ -19,3 +19,15 @@ def claim(ledger: Ledger, work: str, seconds: float) -> Iterator[bool]:
             [work, ledger.id, f"{max(1, round(seconds))}s"],
         )
         yield cursor.fetchall()[0][0]
+
+
+@contextmanager
+def turn(ledger: Ledger, work: str) -> Iterator[None]:
+    """Wait until no other process is doing a piece of work, and hold it for the length of the block."""
+    with transaction(ledger.engine) as cursor:
+        cursor.execute(
+            "SELECT pg_advisory_xact_lock(hashtextextended(%s, %s)),"
+            " set_config('idle_in_transaction_session_timeout', '6h', true)",
+            [work, ledger.id],
+        )
+        yield

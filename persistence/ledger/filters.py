@@ -5,7 +5,34 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from domain.core.intervals import Interval
+from domain.core.intervals import ALWAYS, Interval
+
+# The index `events_by_period` sorts events by this, so that a search knows how long before its end one can start.
+LENGTH_CLASS = "floor(ln(date_part('epoch', interval_end - interval_start) + 1))::smallint"
+
+_OPEN_ENDED_CLASS = 22  # of over a century
+
+# Steps through the index to each combination that it holds, and reads only the period's part of those wanted.
+_OF_PERIOD = f"""(
+WITH RECURSIVE kinds(portfolio, party, type, length_class) AS (
+    (SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE ledger_id = %(ledger)s ORDER BY 1, 2, 3, 4 LIMIT 1)
+    UNION ALL
+    SELECT later.* FROM kinds, LATERAL (
+        SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE ledger_id = %(ledger)s
+        AND (portfolio, party, type, {LENGTH_CLASS}) > (kinds.portfolio, kinds.party, kinds.type, length_class)
+        ORDER BY 1, 2, 3, 4 LIMIT 1
+    ) later
+)
+SELECT own.* FROM (SELECT * FROM kinds WHERE {{wanted}} OFFSET 0) kind, LATERAL (
+    SELECT * FROM events WHERE ledger_id = %(ledger)s
+    AND (portfolio, party, type, {LENGTH_CLASS}) = (kind.portfolio, kind.party, kind.type, length_class)
+    AND interval_end >= {{first_end}} AND interval_end <= {{last_end}} OFFSET 0
+) own) events"""
+
+
+def longest_of(length_class: str) -> str:
+    """SQL for a length that no event of a class exceeds."""
+    return f"make_interval(secs => exp({length_class} + 1))"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +48,7 @@ class EventFilter:
     steps: Collection[str] | None = None
     decided: bool | None = None  # whether a step of a run yielded it
     overlapping: Interval | None = None
+    open_ended: bool | None = None  # whether it holds until further notice, as settings and source files do
     exactly: Interval | None = None
     ending_between: tuple[datetime, datetime] | None = None  # both included
     starting_after: datetime | None = None
@@ -39,6 +67,42 @@ class EventFilter:
                 values[f"{prefix}p{number}"] = value
         return " AND ".join(clauses), values
 
+    @property
+    def is_of_a_period(self) -> bool:
+        """Whether its events are best found by their intervals."""
+        # A run's events, or those that it read, are found quicker by their positions.
+        if self.positions is not None and (
+            not isinstance(self.positions, range) or len(self.positions) < 10_000
+        ):
+            return False
+        return bool(self.overlapping not in (None, ALWAYS) or self.exactly or self.ending_between)
+
+    def source(self, prefix: str = "") -> tuple[str, dict[str, Any]]:
+        """What follows FROM to find its events in a ledger, up to the end of WHERE, and the parameters.
+
+        The cost for a period does not grow with the ledger.
+        """
+        where, values = self.sql(prefix)
+        if not self.is_of_a_period:
+            return f"events WHERE ledger_id = %(ledger)s AND {where}", values
+        kinds = EventFilter(
+            portfolio=self.portfolio,
+            parties=self.parties,
+            types=self.types,
+            other_types_than=self.other_types_than,
+        )
+        wanted, more = kinds.sql(f"{prefix}k")
+        if self.open_ended is False:
+            wanted += f" AND length_class < {_OPEN_ENDED_CLASS}"
+        first_end, last_end = f"%({prefix}first)s", f"%({prefix}last)s"
+        if ends := (self.exactly.end,) * 2 if self.exactly else self.ending_between:
+            more |= {f"{prefix}first": ends[0], f"{prefix}last": ends[1]}
+        elif self.overlapping:
+            more |= {f"{prefix}first": self.overlapping.start, f"{prefix}last": self.overlapping.end}
+            last_end += f" + {longest_of('length_class')}"
+        events = _OF_PERIOD.format(wanted=wanted, first_end=first_end, last_end=last_end)
+        return f"{events} WHERE {where}", values | more
+
     def _conditions(self) -> list[tuple[str, Any]]:
         span = self.positions if isinstance(self.positions, range) else None
         return [
@@ -52,6 +116,8 @@ class EventFilter:
             ("(step <> '') = {}", self.decided),
             ("interval_end > {}", self.overlapping and self.overlapping.start),
             ("interval_start < {}", self.overlapping and self.overlapping.end),
+            ("interval_end >= {}", ALWAYS.end if self.open_ended else None),
+            ("interval_end < {}", ALWAYS.end if self.open_ended is False else None),
             ("interval_start = {}", self.exactly and self.exactly.start),
             ("interval_end = {}", self.exactly and self.exactly.end),
             ("interval_end >= {}", self.ending_between and self.ending_between[0]),

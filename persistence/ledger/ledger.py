@@ -12,10 +12,11 @@ from domain.core.errors import InputError
 from domain.core.events import Fact
 from domain.core.intervals import EPOCH
 from persistence.ledger.appending import Batch, Receipt, append_batches
-from persistence.ledger.arrays import ArrayReader, DamagedRecord, referenced_arrays
+from persistence.ledger.archive_files import PLACES, Place, read_archived
+from persistence.ledger.arrays import ArrayReader, DamagedRecord, StoredArray
 from persistence.ledger.fact_cache import FactCache
 from persistence.ledger.filters import EventFilter, any_of
-from persistence.ledger.rows import COLUMNS, Row, decode, first_hash
+from persistence.ledger.rows import COLUMNS, Row, decode_rows, first_hash
 
 LIVE = "live"
 
@@ -103,6 +104,9 @@ class Ledger:
 
     def rows(self, *filters: EventFilter, after: int = 0) -> Iterator[Row]:
         """The stored rows that match any of the filters, in order, read a page at a time."""
+        if len(filters) == 1 and filters[0].is_of_a_period:
+            yield from self._rows_of_period(filters[0], after)
+            return
         where, parameters = any_of(filters)
         sql = (
             f"SELECT {COLUMNS} FROM events WHERE ledger_id = %(ledger)s AND position > %(after)s AND {where}"
@@ -117,8 +121,7 @@ class Ledger:
 
     def decode(self, rows: Sequence[Row]) -> list[Fact[Any]]:
         """The facts that stored rows hold, with their arrays."""
-        self._arrays.prefetch([digest for row in rows for digest in referenced_arrays(row.payload)])
-        return [decode(row.envelope, row.payload, self._arrays) for row in rows]
+        return decode_rows(rows, self._arrays)
 
     def load(self, positions: Sequence[int]) -> list[Fact[Any]]:
         """The facts at these positions, in the same order, from the cache where it has them."""
@@ -127,10 +130,7 @@ class Ledger:
         facts = {position: self.cache.get(position) for position in positions}
         missing = [position for position, fact in facts.items() if fact is None]
         if missing:
-            sql = (
-                f"SELECT {COLUMNS} FROM events WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b)"
-            )
-            rows = [Row.of(columns) for columns in self.query(sql, positions=missing)]
+            rows = self._rows_at(missing)
             if len(rows) < len(missing):
                 raise DamagedRecord(f"event {min(set(missing) - {row.position for row in rows})} is missing")
             for row, fact in zip(rows, self.decode(rows), strict=True):
@@ -138,13 +138,30 @@ class Ledger:
                 self.cache.put(row.position, fact)
         return cast(list[Fact[Any]], [facts[position] for position in positions])
 
-    def compressed_arrays(self, digests: Collection[str]) -> dict[str, bytes]:
-        """The stored bytes of arrays, by content hash. One that is missing is left out."""
+    def stored_arrays(self, digests: Collection[str]) -> dict[str, StoredArray]:
+        """Arrays' stored bytes by content hash, from the database or else from the archive."""
         sql = "SELECT hash, data FROM arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)"
-        return dict(self.query(sql, digests=list(digests)))
+        found = {digest: StoredArray(data) for digest, data in self.query(sql, digests=list(digests))}
+        if elsewhere := [digest for digest in digests if digest not in found]:
+            found |= read_archived(map(Place._make, self.query(PLACES, digests=elsewhere)))
+        return found
+
+    def _rows_of_period(self, matching: EventFilter, after: int) -> Iterator[Row]:
+        source, values = matching.source()
+        sql = f"SELECT array_agg(position ORDER BY position) FROM {source} AND position > %(after)s"
+        positions = self.query(sql, after=after, **values)[0][0] or []
+        for first in range(0, len(positions), _PAGE_ROWS):
+            yield from self._rows_at(positions[first : first + _PAGE_ROWS])
+
+    def _rows_at(self, positions: list[int]) -> list[Row]:
+        sql = (
+            f"SELECT {COLUMNS} FROM events WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b::bigint[])"
+            " ORDER BY position"
+        )
+        return list(map(Row.of, self.query(sql, positions=positions)))
 
     def _empty_caches(self) -> None:
-        self._arrays, self.cache = ArrayReader(self.compressed_arrays), FactCache()
+        self._arrays, self.cache = ArrayReader(self.stored_arrays), FactCache()
 
 
 def list_ledgers(engine: Engine) -> list[tuple[str, int]]:

@@ -51,6 +51,20 @@ def rows_of_runs(ledger: Ledger, runs: Collection[str], matching: EventFilter) -
     return list(map(Row.of, ledger.query(sql, runs=list(runs), **values))) if runs else []
 
 
+def positions_of(ledger: Ledger, matching: EventFilter) -> list[int]:
+    """Where the events are, in any order."""
+    return _select(ledger, "array_agg(position)", matching)[0][0] or []
+
+
+def run_positions(ledger: Ledger, runs: Collection[str]) -> list[range]:
+    """Where the events lie that were appended under some keys."""
+    sql = (
+        "SELECT first_position, last_position FROM appends"
+        " WHERE ledger_id = %(ledger)s AND run = ANY(%(runs)s::text[])"
+    )
+    return [range(first, last + 1) for first, last in ledger.query(sql, runs=list(runs))]
+
+
 def topics(ledger: Ledger, matching: EventFilter) -> set[str]:
     """The topics that the events have."""
     return {topic for (topic,) in _select(ledger, "DISTINCT topic", matching)}
@@ -111,8 +125,8 @@ def spans(ledger: Ledger, matching: EventFilter) -> list[Interval]:
 
 def intervals_without(ledger: Ledger, having: EventFilter, lacking: EventFilter) -> list[Interval]:
     """The intervals that have an event of the first kind and none of the second."""
-    (first, values), (second, more) = having.sql("a"), lacking.sql("b")
-    select = "SELECT interval_start, interval_end FROM events WHERE ledger_id = %(ledger)s AND"
+    (first, values), (second, more) = having.source("a"), lacking.source("b")
+    select = "SELECT interval_start, interval_end FROM"
     return [
         Interval(*row) for row in ledger.query(f"{select} {first} EXCEPT {select} {second}", **values, **more)
     ]
@@ -150,7 +164,5 @@ def decision_digests(ledger: Ledger, run_records: Collection[str]) -> dict[str, 
 
 
 def _select(ledger: Ledger, columns: str, matching: EventFilter, rest: str = "") -> list[Any]:
-    where, values = matching.sql()
-    return ledger.query(
-        f"SELECT {columns} FROM events WHERE ledger_id = %(ledger)s AND {where} {rest}", **values
-    )
+    source, values = matching.source()
+    return ledger.query(f"SELECT {columns} FROM {source} {rest}", **values)

@@ -9,6 +9,7 @@ The random salt keeps a hidden event from being guessed and checked against its 
 """
 
 import json
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from functools import lru_cache
 from hashlib import sha256
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 from domain.core.errors import InputError
 from domain.core.events import Event, Fact, event_types
 from domain.core.intervals import EPOCH, Interval
-from persistence.ledger.arrays import ArrayReader, ArrayWriter
+from persistence.ledger.arrays import ArrayReader, ArrayWriter, DamagedArray, DamagedRecord, referenced_arrays
 
 SALT_BYTES = 16
 
@@ -60,6 +61,11 @@ class Row(NamedTuple):
     def of(cls, columns: Any) -> "Row":
         """The row that the values of COLUMNS make."""
         return cls._make((*columns[:3], Envelope._make(columns[3:12]), *columns[12:]))
+
+    @property
+    def label(self) -> str:
+        """How a message refers to it. A source file's topic is its name."""
+        return f"event {self.position} ({f'{self.envelope.type} {self.envelope.topic}'.strip()})"
 
     def content_hash(self) -> bytes:
         """The hash of what the event says, whenever and wherever it was stored."""
@@ -110,7 +116,17 @@ def encode(portfolio: str, fact: Fact[Event], arrays: ArrayWriter) -> tuple[Enve
     return envelope, event.model_dump_json(context=arrays)
 
 
-def decode(envelope: Envelope, payload: str, arrays: ArrayReader) -> Fact[Any]:
+def decode_rows(rows: Sequence[Row], arrays: ArrayReader) -> list[Fact[Any]]:
+    """The facts that stored rows hold, with their arrays."""
+    try:
+        arrays.prefetch([digest for row in rows for digest in referenced_arrays(row.payload)])
+    except DamagedArray as damage:
+        user = next(row for row in rows if damage.digest in row.payload)
+        raise DamagedRecord(f"{damage}; {user.label} uses it") from damage
+    return [_decode(row.envelope, row.payload, arrays) for row in rows]
+
+
+def _decode(envelope: Envelope, payload: str, arrays: ArrayReader) -> Fact[Any]:
     """The fact that an envelope and payload hold. Older schema versions are upcast here, never rewritten."""
     event_type = event_types().get(envelope.type)
     if event_type is None or envelope.schema_version > event_type.schema_version:

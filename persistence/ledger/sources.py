@@ -8,11 +8,22 @@ from domain.core.event_index import EventIndex
 from domain.core.events import Fact
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import HINDSIGHT, Header, Stream
+from persistence.ledger.filters import LENGTH_CLASS, longest_of
 from persistence.ledger.ledger import Ledger
 
 _HEADER = "interval_end, known_at, position, interval_start"
 _OF_TOPIC = "ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND type = %(type)s AND topic = %(topic)s"
 _KNOWN = f"{_OF_TOPIC} AND party = %(party)s AND known_at <= %(as_of)s AND position <= %(head)s"
+
+_LONGEST_CLASS = f"""(
+SELECT max({LENGTH_CLASS}) FROM events
+WHERE ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND party = %(party)s AND type = %(type)s
+)"""
+# The last condition says nothing new, but lets the index stop short of all the later events.
+_OVERLAPPING = (
+    "AND interval_end > %(start)s AND interval_start < %(end)s"
+    f" AND interval_end < %(end)s + {longest_of(_LONGEST_CLASS)}"
+)
 
 # One index probe per party, where DISTINCT would read the whole stream.
 _PARTIES = f"""
@@ -67,7 +78,7 @@ class Snapshot:
 
     def overlapping(self, stream: Stream, interval: Interval, as_of: datetime) -> list[Header]:
         """The stream's events that overlap the interval and were known by `as_of`."""
-        clause, window = "AND interval_end > %(start)s AND interval_start < %(end)s", self._window
+        clause, window = _OVERLAPPING, self._window
         if interval == ALWAYS and window:
             window = ALWAYS
         elif window is None or interval.start < window.start or interval.end > window.end:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from psycopg import Cursor
 
 from domain.accounting.events import EntriesPosted
+from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger, transaction
 from persistence.ledger.rows import COLUMNS, Row
 
@@ -26,8 +27,7 @@ class AccountKey(NamedTuple):
 Balances = dict[AccountKey, Decimal]
 
 
-def add_postings(balances: Balances, row: Row, posted: EntriesPosted) -> None:
-    """Add an event's postings to the balances, in place."""
+def _add_postings(balances: Balances, row: Row, posted: EntriesPosted) -> None:
     for entry in posted.entries:
         for account, amount in entry.postings.items():
             key = AccountKey(
@@ -65,7 +65,20 @@ def current_balances(ledger: Ledger, *, rebuild: bool = False) -> Balances:
         return _as_balances(cursor)
 
 
-def stored_balances(ledger: Ledger) -> tuple[int, Balances]:
+def balance_problems(ledger: Ledger) -> list[str]:
+    """Each stored balance that is not the sum of the entries that it has taken in."""
+    (position, stored), books = _stored_balances(ledger), Balances()
+    for row in ledger.rows(EventFilter(types=[EntriesPosted.__name__], head=position)):
+        _add_postings(books, row, ledger.decode([row])[0].event)
+    return [
+        f"balance {'/'.join(key)} is {stored.get(key, 0)}, but its entries sum to {books.get(key, 0)}; "
+        "`flexledger db rebuild` recomputes it"
+        for key in sorted(books.keys() | stored.keys())
+        if books.get(key, 0) != stored.get(key, 0)
+    ]
+
+
+def _stored_balances(ledger: Ledger) -> tuple[int, Balances]:
     """The cursor and the balances that go with it, read in one statement and left as they are."""
     found = ledger.query(
         "SELECT position, portfolio, party, market, account, amount FROM projection_cursors"
@@ -86,7 +99,7 @@ def _project(cursor: Cursor[Any], ledger: Ledger, after: int, until: int) -> Non
     rows = [Row.of(columns) for columns in cursor]
     changes: Balances = {}
     for row, fact in zip(rows, ledger.decode(rows), strict=True):
-        add_postings(changes, row, fact.event)
+        _add_postings(changes, row, fact.event)
     cursor.executemany(
         "INSERT INTO balances VALUES (%s, %s, %s, %s, %s, %s) ON CONFLICT ON CONSTRAINT balances_pkey"
         " DO UPDATE SET amount = balances.amount + excluded.amount",

@@ -1,26 +1,43 @@
 """Checkpoints as files. The folder holds nothing secret, and is meant to be copied to other hands."""
 
+import json
 import os
+import re
 import time
+from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, TypeVar
 from urllib.parse import quote
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
-from domain.core.errors import Failure
-from domain.core.records import Record
+from domain.core.errors import Failure, InputError
+from domain.core.records import Record, added_field
 from persistence.files import home_directory, write_whole
 from persistence.signing.keys import Handover, KeyRing, Signer, is_signed, message, now_text
 
 R = TypeVar("R", bound=Record)
 
 _LONGEST_FOLDER_NAME = 150
+_FILE_NAME = re.compile(r"[0-9]{12}.*\.json")
+
+
+Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+
+
+class Continuation(Record):
+    """The proof that a checkpoint continues the one at an earlier position. It needs no signature."""
+
+    position: int
+    proof: tuple[Hash, ...]
+    # Release 1.0 signed no root, so of its checkpoints the proof is that their event is a leaf of the tree.
+    leaf: bool = added_field(False)
+    summary_hash: Hash | None = added_field()  # if that leaf holds one
 
 
 class Checkpoint(Record):
-    """A signed statement that a ledger's event at `position` had `hash`, which covers all before it."""
+    """A signed statement of a ledger's first `position` events: the last one's hash, and their tree's root."""
 
     ledger: str
     position: int
@@ -28,10 +45,16 @@ class Checkpoint(Record):
     signed_at: str
     key: str
     signature: str
+    root: Hash | None = added_field()  # release 1.0 signed none
+    root_signature: str | None = added_field()
+    continues: Continuation | None = added_field()
+    handovers: tuple[Handover, ...] = added_field(())  # in a copy that is to stand alone
 
     @classmethod
-    def signed(cls, signer: Signer, ledger: str, position: int, event_hash: bytes) -> "Checkpoint":
-        """A new checkpoint of this event, signed now."""
+    def signed(
+        cls, signer: Signer, ledger: str, position: int, event_hash: bytes, root: bytes
+    ) -> "Checkpoint":
+        """A new checkpoint, signed now. Its first signature is the one that programs written for 1.0 check."""
         unsigned = cls(
             ledger=ledger,
             position=position,
@@ -39,8 +62,11 @@ class Checkpoint(Record):
             signed_at=now_text(),
             key=signer.key,
             signature="",
+            root=root.hex(),
         )
-        return unsigned.replace(signature=signer.sign(unsigned._message()))
+        return unsigned.replace(
+            signature=signer.sign(unsigned._message()), root_signature=signer.sign(unsigned._root_message())
+        )
 
     @property
     def label(self) -> str:
@@ -51,12 +77,33 @@ class Checkpoint(Record):
         """Why it cannot be believed, or nothing."""
         if self.key not in trusted_keys:
             return f"{self.label} is signed by a key that is not trusted, {self.key}"
-        if not is_signed(self._message(), self.key, self.signature):
+        if not is_signed(self._message(), self.key, self.signature) or (
+            self.root and not is_signed(self._root_message(), self.key, self.root_signature or "")
+        ):
             return f"{self.label} does not match its signature"
         return "" if self.ledger == ledger else f"{self.label} is of another ledger, {self.ledger}"
 
     def _message(self) -> bytes:
         return message("checkpoint", self.ledger, self.position, self.hash, self.signed_at)
+
+    def _root_message(self) -> bytes:
+        return message("tree", self.ledger, self.position, self.hash, self.signed_at, self.root)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """The checkpoint in a file that a user names."""
+    try:
+        # Editors and shells on Windows may have saved it with a byte-order mark.
+        return Checkpoint.model_validate(json.loads(path.read_bytes()))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not a checkpoint") from None
+
+
+def file_bytes(record: Record) -> bytes:
+    """A checkpoint or a handover as its file holds it."""
+    return f"{record.model_dump_json(indent=2)}\n".encode()
 
 
 def own_keys() -> KeyRing:
@@ -73,18 +120,35 @@ class CheckpointStore:
             Path(configured).expanduser() if configured else home_directory() / "checkpoints"
         )
 
-    def add(self, checkpoint: Checkpoint) -> None:
-        """Write a checkpoint as a file named after its position."""
-        _write(self._folder_of(checkpoint.ledger) / f"{checkpoint.position:012}.json", checkpoint)
+    @classmethod
+    def holding(cls, path: Path, checkpoint: Checkpoint) -> "CheckpointStore | None":
+        """The folder of checkpoints that a checkpoint's file lies in, if it does."""
+        own = path.resolve().parent
+        store = cls(own.parent.parent)
+        return store if store._folder_of(checkpoint.ledger) == own else None
 
-    def of_ledger(self, ledger: str) -> list[Checkpoint]:
-        """A ledger's checkpoints, oldest first."""
-        return [_read(path, Checkpoint) for path in self._paths(ledger)]
+    def add(self, checkpoint: Checkpoint) -> None:
+        """Write a checkpoint as a file named after its position. One of release 1.0 there is kept."""
+        path = self._folder_of(checkpoint.ledger) / f"{checkpoint.position:012}.json"
+        _write(path.with_suffix(".tree.json") if path.exists() else path, checkpoint)
+
+    def positions(self, ledger: str) -> list[int]:
+        """Where a ledger has checkpoints, in order, without reading them."""
+        return [position for position, _ in self._files(ledger)]
+
+    def of_ledger(
+        self, ledger: str, wanted: Callable[[int], bool] = lambda position: True
+    ) -> list[Checkpoint]:
+        """A ledger's checkpoints, or those at the wanted positions, oldest first."""
+        folder = self._folder_of(ledger)
+        return [
+            _read(folder / name, Checkpoint) for position, name in self._files(ledger) if wanted(position)
+        ]
 
     def latest(self, ledger: str) -> Checkpoint | None:
         """A ledger's newest checkpoint, if it has any."""
-        paths = self._paths(ledger)
-        return _read(paths[-1], Checkpoint) if paths else None
+        names = self._names(ledger)
+        return _read(self._folder_of(ledger) / max(names), Checkpoint) if names else None
 
     def set_aside(self, ledger: str) -> None:
         """Move a dropped backtest's checkpoints away, since its name may be used again."""
@@ -103,8 +167,13 @@ class CheckpointStore:
             _write(self.folder / "handovers" / f"{number:04}.json", handover)
         return handover
 
-    def _paths(self, ledger: str) -> list[Path]:
-        return sorted(self._folder_of(ledger).glob("[0-9]*.json"))
+    def _files(self, ledger: str) -> list[tuple[int, str]]:
+        return [(int(name[:12]), name) for name in sorted(self._names(ledger))]
+
+    def _names(self, ledger: str) -> list[str]:
+        folder = self._folder_of(ledger)
+        # Years of hourly checkpoints are too many to make a Path of each.
+        return list(filter(_FILE_NAME.fullmatch, os.listdir(folder))) if folder.is_dir() else []  # noqa: PTH208
 
     def _folder_of(self, ledger: str) -> Path:
         name = quote(ledger, safe="").replace(".", "%2E")
@@ -114,7 +183,7 @@ class CheckpointStore:
 
 
 def _write(path: Path, record: Record) -> None:
-    write_whole(path, f"{record.model_dump_json(indent=2)}\n".encode(), 0o644)
+    write_whole(path, file_bytes(record), 0o644)
 
 
 def _read(path: Path, record_type: type[R]) -> R:

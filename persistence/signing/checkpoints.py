@@ -1,4 +1,4 @@
-"""Signing a ledger's head, and holding the ledger to what was signed.
+"""Signing a ledger's head.
 
 The chain alone cannot show a tail that was cut off, or a history rewritten with fresh hashes.
 """
@@ -8,12 +8,18 @@ from collections.abc import Sequence
 from sqlalchemy import Engine
 
 from domain.core.errors import Failure, InputError
+from persistence.ledger.arrays import DamagedRecord
+from persistence.ledger.claims import turn
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger, list_ledgers
-from persistence.ledger.rows import first_hash
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, own_keys
-from persistence.signing.keys import Signer, with_successors
-from persistence.signing.verification import Verification, verify_ledger
+from persistence.signing.continuations import continuing
+from persistence.signing.keys import Signer
+from persistence.signing.summaries import GROUP
+from persistence.signing.tree import REBUILD, Group, Grower, Tree, peak_groups, store_groups
+
+_GROUPS_AT_ONCE = 1000
+_SIGNING = "signing"
 
 
 def checkpoint_ledgers(engine: Engine) -> list[Checkpoint]:
@@ -35,17 +41,28 @@ def checkpoint_ledgers(engine: Engine) -> list[Checkpoint]:
 
 
 def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) -> tuple[Checkpoint, bool]:
-    """Sign the head if it continues the last checkpoint. Also says if the ledger had grown, and so it was stored."""
-    last = store.latest(ledger.name)
-    head_position, head_hash = ledger.head()
-    problems = _problems(ledger, [last] if last else [], own_keys().public_keys())
-    if problem := next(iter(problems), "") or _break_since(ledger, last, head_position, head_hash):
-        raise Failure(f"ledger {ledger.name} was not signed: {problem}")
-    checkpoint = Checkpoint.signed(signer, ledger.name, head_position, head_hash)
-    is_new = last is None or last.position < head_position
-    if is_new:
-        store.add(checkpoint)
+    """Sign the head if it continues the last checkpoint. Also says if that was news, and so was stored."""
+    # In turn, so that each stored checkpoint continues the one before it.
+    with turn(ledger, _SIGNING):
+        last, (position, head_hash) = store.latest(ledger.name), ledger.head()
+        try:
+            for problem in checkpoint_problems(ledger, [last] if last else [], own_keys().public_keys()):
+                raise DamagedRecord(problem)
+            root = _grow_tree(ledger, last, position, head_hash)
+            checkpoint = Checkpoint.signed(signer, ledger.name, position, head_hash, root)
+            checkpoint = continuing(Tree(ledger), last, checkpoint) if last else checkpoint
+        except Failure as problem:
+            raise Failure(f"ledger {ledger.name} was not signed: {problem}") from problem
+        is_new = last is None or last.position < position or not last.root
+        if is_new:
+            store.add(checkpoint)
     return checkpoint, is_new
+
+
+def rebuild_tree(ledger: Ledger) -> None:
+    """Work out the whole stored tree again from the events."""
+    with turn(ledger, _SIGNING):
+        _grow_tree(ledger, None, *ledger.head())
 
 
 def drop_ledger(ledger: Ledger) -> None:
@@ -54,29 +71,9 @@ def drop_ledger(ledger: Ledger) -> None:
     CheckpointStore().set_aside(ledger.name)
 
 
-def verify_signed(
-    ledger: Ledger, held: CheckpointStore | None = None, keys: set[str] | None = None
-) -> tuple[Verification, list[Checkpoint]]:
-    """The ledger's own checks and its checkpoints, which are returned if all is well.
-
-    By default the checkpoints and the trusted keys are this machine's.
-    """
-    store = held or CheckpointStore()
-    try:
-        # Read first, so that none is newer than the events that are verified.
-        checkpoints = store.of_ledger(ledger.name)
-        trusted = with_successors(keys, store.handovers()) if keys else own_keys().public_keys()
-        problems = _problems(ledger, checkpoints, trusted)
-    except Failure as damage:
-        checkpoints, problems = [], [str(damage)]
-    if (held or keys) and not (checkpoints or problems):
-        raise InputError(f"{store.folder} holds no checkpoint of ledger {ledger.name}")
-    found = verify_ledger(ledger)
-    found.problems += problems
-    return found, checkpoints if found.ok else []
-
-
-def _problems(ledger: Ledger, checkpoints: Sequence[Checkpoint], trusted_keys: set[str]) -> list[str]:
+def checkpoint_problems(
+    ledger: Ledger, checkpoints: Sequence[Checkpoint], trusted_keys: set[str]
+) -> list[str]:
     """Compares stored hashes only. That they are the hashes of the events is the chain's check."""
     faults = [checkpoint.fault(ledger.name, trusted_keys) for checkpoint in checkpoints]
     genuine = [checkpoint for checkpoint, fault in zip(checkpoints, faults, strict=True) if not fault]
@@ -104,10 +101,26 @@ def _problems(ledger: Ledger, checkpoints: Sequence[Checkpoint], trusted_keys: s
     return problems
 
 
-def _break_since(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> str:
-    position, previous = (last.position, bytes.fromhex(last.hash)) if last else (0, first_hash(ledger.name))
-    for row in ledger.rows(EventFilter(positions=range(position + 1, head_position + 1))):
-        position, previous = position + 1, row.expected_hash(previous, row.content_hash())
-        if (row.position, row.hash) != (position, previous):
-            return f"event {position} is missing or does not match its hash"
-    return "" if (position, previous) == (head_position, head_hash) else "its events do not lead to its head"
+def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> bytes:
+    """Check the chain from the last signed root on, store the tree's new nodes, and give the new root."""
+    tree, groups = Tree(ledger), last.position // GROUP if last and last.root else 0
+    if groups and last:
+        # Both the summaries and the nodes that the new ones are built on.
+        peaks = [GROUP * number for number in peak_groups(groups)]
+        if {tree.root_through(each, last.position).hex() for each in (peaks, [])} != {last.root}:
+            raise DamagedRecord(f"its stored tree does not match {last.label}; {REBUILD}")
+    grower, grown = Grower(tree, groups), list[Group]()
+    [previous] = tree.event_hashes([grower.position])
+    for row in ledger.rows(EventFilter(positions=range(grower.position + 1, head_position + 1))):
+        previous = row.expected_hash(previous, row.content_hash())
+        if (row.position, row.hash) != (grower.position + 1, previous):
+            raise DamagedRecord(f"event {grower.position + 1} is missing or does not match its hash")
+        if group := grower.add(row):
+            grown.append(group)
+        if len(grown) == _GROUPS_AT_ONCE:
+            store_groups(ledger, grown)
+            grown.clear()
+    if (grower.position, previous) != (head_position, head_hash):
+        raise DamagedRecord("its events do not lead to its head")
+    store_groups(ledger, grown)
+    return grower.root()

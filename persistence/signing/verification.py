@@ -1,19 +1,25 @@
-"""Checking a ledger against its own hashes and books. It writes nothing."""
+"""Checking stretches of a ledger against its own hashes, tree and books. It writes nothing."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
-from itertools import groupby
+from itertools import groupby, islice
+from typing import NamedTuple
 
 from domain.accounting.events import EntriesPosted
-from persistence.ledger.arrays import DamagedRecord, decompress, referenced_arrays
+from persistence.ledger.archive_files import ArchiveUnreachable
+from persistence.ledger.arrays import ArrayReader, DamagedArray, DamagedRecord, referenced_arrays
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
-from persistence.ledger.rows import Row, first_hash
-from persistence.projections.balances import Balances, add_postings, stored_balances
+from persistence.ledger.rows import Row
+from persistence.projections.balances import balance_problems
+from persistence.signing.checkpoint_store import Checkpoint
+from persistence.signing.summaries import GROUP
+from persistence.signing.tree import REBUILD, Group, Grower, Tree, groups_held, stored_groups
 
-_ARRAYS_PER_QUERY = 200
-# Positions start at 1, but an intruder's need not.
-_LOWEST_POSITION = -(2**63)
+_AT_ONCE = 1000  # runs, arrays or groups
+# Beyond this, an array that is used again is checked again, so that memory does not grow with the ledger.
+_ARRAYS_REMEMBERED = 1_000_000
 
 
 @dataclass
@@ -30,109 +36,184 @@ class Verification:
         return not self.problems
 
 
-def verify_ledger(ledger: Ledger) -> Verification:
-    """Check a ledger's chain, run keys, arrays and books.
+def verify_ledger(ledger: Ledger, checkpoints: Sequence[Checkpoint] = ()) -> Verification:
+    """Check a ledger's whole chain, run keys, tree, arrays and books.
 
     Covers the events committed when it began, so writers need not stop.
     """
-    return _Verifier(ledger).run()
+    verifier = Verifier(ledger, checkpoints)
+    verifier.check(range(1, verifier.head_position + 1))
+    if verifier.result.ok:
+        verifier.result.problems += verifier.keys_without_events() + balance_problems(ledger)
+    return verifier.finished()
 
 
-class _Verifier:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._projected_to, self._projected = stored_balances(ledger)
-        self._head_position, self._head_hash = ledger.head()
-        self._result = Verification()
-        self._position, self._hash = 0, first_hash(ledger.name)
-        self._first_use: dict[str, int] = {}
-        self._books: Balances = {}
+class _Run(NamedTuple):
+    key: str
+    first_position: int
+    last_position: int
+    content_hash: bytes
 
-    def run(self) -> Verification:
-        keys = {
-            run: tuple(stored)
-            for run, *stored in self._ledger.query(
-                "SELECT run, first_position, last_position, content_hash FROM appends"
-                " WHERE ledger_id = %(ledger)s AND first_position <= %(head)s",
-                head=self._head_position,
-            )
-        }
-        rows = self._ledger.rows(
-            EventFilter(positions=range(_LOWEST_POSITION, self._head_position + 1)), after=_LOWEST_POSITION
+
+class Verifier:
+    """Checks stretches of positions. Each follows on from the stored hash of the event before it."""
+
+    def __init__(self, ledger: Ledger, checkpoints: Sequence[Checkpoint]) -> None:
+        """The roots of `checkpoints` are compared wherever a stretch passes them."""
+        self._ledger, self._tree = ledger, Tree(ledger)
+        self._roots = {each.position: each for each in checkpoints if each.root}
+        self._groups_held = groups_held(ledger)
+        self.head_position, self._head_hash = ledger.head()
+        self.result = Verification()
+        self._arrays = _ArrayCheck(ledger)
+        self._stored_groups: Mapping[int, Group] = {}
+        self._grower: Grower | None = None
+        self._position, self._hash, self._runs = 0, b"", 0
+
+    def check(self, stretch: range) -> None:
+        """Add a stretch's events, and what is wrong with them, to the result."""
+        try:
+            self._position, [self._hash] = stretch.start - 1, self._tree.event_hashes([stretch.start - 1])
+            self._grower = self._grower_at(stretch.start - 1)
+        except DamagedRecord as damage:
+            self.result.problems.append(str(damage))
+            return
+        runs = self._intact_runs(stretch)
+        while page := list(islice(runs, _AT_ONCE)):
+            self._check_keys(page, stretch)
+        if self._position < stretch.stop - 1:
+            self.result.problems.append(_missing(self._position + 1, stretch.stop - 1))
+        elif self._position == self.head_position and self._hash != self._head_hash:
+            self.result.problems.append(f"event {self._position} does not match the ledger's head")
+
+    def keys_without_events(self) -> list[str]:
+        """After the whole ledger has been checked: the run keys that none of its events have."""
+        keys = "FROM appends WHERE ledger_id = %(ledger)s AND first_position <= %(head)s"
+        if self._ledger.query(f"SELECT count(*) {keys}", head=self.head_position)[0][0] == self._runs:
+            return []
+        run_there = "SELECT run FROM events WHERE ledger_id = %(ledger)s AND position = first_position"
+        found = self._ledger.query(
+            f"SELECT run {keys} AND run IS DISTINCT FROM ({run_there})", head=self.head_position
         )
-        for run, of_run in groupby(rows, key=lambda row: row.run):
-            self._check_run(run, list(of_run), keys.pop(run, None))
-        self._check_head()
-        if self._result.ok:
-            self._result.problems += [f"run {run} has a key but no events" for run in keys]
-            self._check_projection()
-        self._check_arrays()
-        return self._result
+        return [f"run {run} has a key but no events" for (run,) in found]
 
-    def _check_run(self, run: str, rows: list[Row], key: tuple[int, int, bytes] | None) -> None:
-        problems_before = len(self._result.problems)
-        contents = b"".join(self._check_event(row) for row in rows)
-        found = (rows[0].position, rows[-1].position, sha256(contents).digest())
-        if key != found and len(self._result.problems) == problems_before:
-            self._result.problems.append(f"run {run}, from event {found[0]}, does not match its stored key")
+    def finished(self) -> Verification:
+        """The result, once the last arrays are checked and no event is found outside the chain."""
+        # One statement sees one moment, so an append in progress cannot look like an intruder.
+        [(before, beyond)] = self._ledger.query(
+            "SELECT (SELECT min(position) FROM events WHERE ledger_id = %(ledger)s AND position < 1),"
+            " (SELECT min(position) FROM events WHERE ledger_id = %(ledger)s"
+            " AND position > (SELECT head_position FROM ledgers WHERE id = %(ledger)s))"
+        )
+        for stray, where in ((before, "before the ledger's start"), (beyond, "beyond the ledger's head")):
+            self.result.problems += [] if stray is None else [f"event {stray} lies {where}"]
+        self._arrays.flush()
+        self.result.arrays = self._arrays.count
+        self.result.problems += self._arrays.problems
+        return self.result
+
+    def _grower_at(self, position: int) -> Grower | None:
+        """None beyond the stored tree, where no root is signed."""
+        if position // GROUP > self._groups_held:
+            return None
+        grower = Grower(self._tree, position // GROUP)
+        for row in self._ledger.rows(EventFilter(positions=range(grower.position + 1, position + 1))):
+            grower.add(row)
+        return grower
+
+    def _intact_runs(self, stretch: range) -> Iterator[_Run]:
+        for key, of_run in groupby(
+            self._ledger.rows(EventFilter(positions=stretch)), key=lambda row: row.run
+        ):
+            rows, problems_before = list(of_run), len(self.result.problems)
+            content_hash = sha256(b"".join(map(self._check_event, rows))).digest()
+            if len(self.result.problems) == problems_before:
+                yield _Run(key, rows[0].position, rows[-1].position, content_hash)
+
+    def _check_keys(self, runs: list[_Run], stretch: range) -> None:
+        sql = (
+            "SELECT run, first_position, last_position, content_hash FROM appends"
+            " WHERE ledger_id = %(ledger)s AND run = ANY(%(runs)b)"
+        )
+        stored = {row[0]: _Run(*row) for row in self._ledger.query(sql, runs=[run.key for run in runs])}
+        for run in runs:
+            key = stored.get(run.key)
+            is_cut = key and (
+                0 < key.first_position < run.first_position == stretch.start
+                or self.head_position >= key.last_position > run.last_position == stretch.stop - 1
+            )
+            if key != run and not is_cut:
+                self.result.problems.append(
+                    f"run {run.key}, from event {run.first_position}, does not match its stored key"
+                )
+        self._runs += len(runs)
 
     def _check_event(self, row: Row) -> bytes:
-        self._result.events += 1
+        self.result.events += 1
         content_hash = row.content_hash()
         if row.position != self._position + 1:
-            self._result.problems.append(_missing(self._position + 1, row.position - 1))
+            self.result.problems.append(_missing(self._position + 1, row.position - 1))
         elif row.expected_hash(self._hash, content_hash) != row.hash:
             self._report(row, "does not match its hash")
         elif row.envelope.type == EntriesPosted.__name__:
-            self._check_entries(row)
+            for entry in self._ledger.decode([row])[0].event.entries:
+                if not entry.balanced:
+                    self._report(row, f"has postings for {entry.market} that do not sum to zero")
         self._position, self._hash = row.position, row.hash
-        for digest in referenced_arrays(row.payload):
-            self._first_use.setdefault(digest, row.position)
+        self._arrays.note(row)
+        # After any other damage, the tree would differ and say nothing more.
+        if self._grower and self.result.ok:
+            self._check_tree(self._grower, row)
         return content_hash
 
-    def _check_entries(self, row: Row) -> None:
-        posted: EntriesPosted = self._ledger.decode([row])[0].event
-        for entry in posted.entries:
-            if not entry.balanced:
-                self._report(row, f"has postings for {entry.market} that do not sum to zero")
-        if row.position <= self._projected_to:
-            add_postings(self._books, row, posted)
-
-    def _check_head(self) -> None:
-        if self._position < self._head_position:
-            self._result.problems.append(_missing(self._position + 1, self._head_position))
-        elif self._hash != self._head_hash:
-            self._result.problems.append(f"event {self._position} does not match the ledger's head")
-        # One statement sees one moment, so an append in progress cannot look like an intruder.
-        [(stray,)] = self._ledger.query(
-            "SELECT min(position) FROM events WHERE ledger_id = %(ledger)s"
-            " AND position > (SELECT head_position FROM ledgers WHERE id = %(ledger)s)"
-        )
-        if stray is not None:
-            self._result.problems.append(f"event {stray} lies beyond the ledger's head")
-
-    def _check_projection(self) -> None:
-        for key in sorted(self._books.keys() | self._projected.keys()):
-            if self._books.get(key, 0) != self._projected.get(key, 0):
-                self._result.problems.append(
-                    f"balance {'/'.join(key)} is {self._projected.get(key, 0)}, but its entries sum to "
-                    f"{self._books.get(key, 0)}; `flexledger db rebuild` recomputes it"
+    def _check_tree(self, grower: Grower, row: Row) -> None:
+        group, signed = grower.add(row), self._roots.get(row.position)
+        if group and group.number <= self._groups_held:
+            if group.number not in self._stored_groups:
+                self._stored_groups = stored_groups(self._ledger, group.number, group.number + _AT_ONCE)
+            if self._stored_groups.get(group.number) != group:
+                self.result.problems.append(
+                    f"its stored tree does not match the events up to {row.position}; {REBUILD}"
                 )
-
-    def _check_arrays(self) -> None:
-        digests = list(self._first_use)
-        self._result.arrays = len(digests)
-        for first in range(0, len(digests), _ARRAYS_PER_QUERY):
-            page = digests[first : first + _ARRAYS_PER_QUERY]
-            stored = self._ledger.compressed_arrays(page)
-            for digest in page:
-                try:
-                    decompress(digest, stored.get(digest))
-                except DamagedRecord as damage:
-                    self._result.problems.append(f"{damage}; event {self._first_use[digest]} uses it")
+        elif signed and row.position // GROUP > self._groups_held:
+            self.result.problems.append(f"its stored tree stops short of {signed.label}; {REBUILD}")
+        if signed and self.result.ok and grower.root().hex() != signed.root:
+            self.result.problems.append(f"its tree does not match {signed.label}")
 
     def _report(self, row: Row, cause: str) -> None:
-        self._result.problems.append(f"event {row.position} ({row.envelope.type} of run {row.run}) {cause}")
+        self.result.problems.append(f"event {row.position} ({row.envelope.type} of run {row.run}) {cause}")
+
+
+class _ArrayCheck:
+    """Reads each array that the noted events name, from the database or the archive."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._reader: ArrayReader | None = ArrayReader(ledger.stored_arrays)
+        self._users: dict[str, str] = {}
+        self._checked: set[str] = set()
+        self.count = 0
+        self.problems: list[str] = []
+
+    def note(self, row: Row) -> None:
+        for digest in referenced_arrays(row.payload):
+            if digest not in self._checked:
+                self._users.setdefault(digest, row.label)
+        if len(self._users) >= _AT_ONCE:
+            self.flush()
+
+    def flush(self) -> None:
+        try:
+            for digest, array in self._reader.each(self._users) if self._reader else ():
+                self.count += 1
+                if isinstance(array, DamagedArray):
+                    self.problems.append(f"{array}; {self._users[digest]} uses it")
+        except ArchiveUnreachable as outage:
+            self.problems.append(f"its arrays could not all be checked, as {outage}")
+            self._reader = None
+        if len(self._checked) > _ARRAYS_REMEMBERED:
+            self._checked.clear()
+        self._checked.update(self._users)
+        self._users = {}
 
 
 def _missing(first: int, last: int) -> str:

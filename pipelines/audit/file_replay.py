@@ -45,7 +45,7 @@ def replay_audit(
     for row in audit.rows.values():
         if row.envelope.step:
             by_run[row.run].append(row)
-    records, replay = [stored.row for stored in audit.of_period(RunCompleted)], AuditReplay()
+    records, replay = audit.rows_of_period(RunCompleted), AuditReplay()
     part = _AggregatorsPart(audit, replay)
     for done, record in enumerate(records, start=1):
         replay_run(replay, part, [*by_run[record.run], record])
@@ -57,7 +57,7 @@ class _AggregatorsPart:
     def __init__(self, audit: AuditFile, replay: AuditReplay) -> None:
         self.aggregator = audit.manifest.aggregator
         self._audit, self._rows, self._replay = audit, audit.rows, replay
-        self._joined = min((stored.row.position for stored in audit.of_period(HomesRegistered)), default=None)
+        self._joined = min((row.position for row in audit.rows_of_period(HomesRegistered)), default=None)
 
     def decode(self, rows: Sequence[Row]) -> list[Fact[Any]]:
         return self._audit.decode(rows)

@@ -39,16 +39,16 @@ class Unsettled:
 
 
 def unsettled_intervals(
-    ledger: Ledger, now: datetime, portfolio_name: str | None = None, since: datetime = ALWAYS.start
+    ledger: Ledger, now: datetime, portfolio_name: str | None = None, period: Interval = ALWAYS
 ) -> list[Unsettled]:
-    """Those of one portfolio or of all, from each one's first run on and after `since`. A backtest has none."""
+    """Those of one portfolio or of all, from each one's first run on and within a period. A backtest has none."""
     found: list[Unsettled] = []
     for name in [portfolio_name] if portfolio_name else portfolio_names(ledger):
         known = Known(Snapshot(ledger, name))
         if known.parties(PortfolioConfigured) and not settings_at(known).backtest:
             for portfolio, kind in completing_kinds(known):
                 found += (
-                    _of_kind(ledger, known, portfolio, kind, since, now)
+                    _of_kind(ledger, known, portfolio, kind, period, now)
                     if kind.revisable and kind.settlement
                     else ()
                 )
@@ -70,14 +70,15 @@ def unsettled_problems(unsettled: list[Unsettled]) -> list[str]:
 
 
 def _of_kind(
-    ledger: Ledger, known: Known, portfolio: Portfolio, kind: RunKind, since: datetime, now: datetime
+    ledger: Ledger, known: Known, portfolio: Portfolio, kind: RunKind, asked: Interval, now: datetime
 ) -> Iterator[Unsettled]:
     step = next(step for step in kind.steps if step.settles)
     settlement, name = step.settles, portfolio.name
     assert settlement is not None
-    if (since := max(since, first_traded(known, settlement.opening_kind))) >= now:
+    since, until = max(asked.start, first_traded(known, settlement.opening_kind)), min(asked.end, now)
+    if since >= until:
         return
-    period = Interval(since, now)
+    period = Interval(since, until)
     last_run = known.latest(RunCompleted, topic=settlement.opening_kind)
     # Paper runs are made for times of the user's choosing, so readings beyond the last one are not yet missed.
     is_on_paper = trades_on_paper(settled_under(known, settlement, instant(now)))
@@ -93,7 +94,7 @@ def _of_kind(
         for span in spans(
             ledger, replace(own, types=[SeriesPublished.__name__], topics=[settlement.meter_feed])
         ):
-            span = Interval(max(span.start, since), min(span.end, now))
+            span = Interval(max(span.start, since), min(span.end, until))
             view = View(
                 portfolio,
                 span,

@@ -7,25 +7,27 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 from zipfile import BadZipFile, ZipFile
 
 from domain.accounting.entries import Book
 from domain.accounting.events import EntriesPosted
 from domain.accounting.terms import settings_at
-from domain.core.errors import Failure, InputError
+from domain.core.errors import InputError
 from domain.core.event_index import EventIndex
 from domain.core.events import Fact
 from domain.core.input_events import PortfolioConfigured
 from domain.core.known import Header, Known, Stream
 from domain.core.run_events import RunCompleted
-from persistence.ledger.arrays import ArrayReader, decompress, referenced_arrays
+from persistence.ledger.arrays import ArrayReader, DamagedArray, StoredArray, referenced_arrays
 from persistence.ledger.fact_cache import FactCache
-from persistence.ledger.rows import Row, decode, first_hash, link
+from persistence.ledger.rows import Row, decode_rows, first_hash, link
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore
+from persistence.signing.continuations import continued_by
 from persistence.signing.keys import is_signed, with_successors
-from pipelines.audit import archive
-from pipelines.audit.archive import Manifest
+from pipelines.audit import file_format
+from pipelines.audit.file_format import Manifest, Proof, Stretch
+from pipelines.audit.proof import AuditFailed, ShownTree, require
 from pipelines.engine.model import View
 from pipelines.queries.history import StoredEvent
 from pipelines.queries.table_files import write_csv
@@ -38,28 +40,22 @@ _MALFORMED = (
 )
 
 
-class AuditFailed(Failure):
-    """The file does not prove what it claims."""
-
-
 class AuditFile:
     """The events of a file that has passed every check."""
 
     def __init__(self, zip_file: ZipFile, manifest: Manifest) -> None:
-        self._zip, self.manifest = zip_file, manifest
+        self._zip, self._members, self.manifest = zip_file, set(zip_file.namelist()), manifest
         self.rows: dict[int, Row] = {}  # those shown in full
-        self.index = EventIndex(
-            self.load
-        )  # of every event that is the aggregator's or public, shown in full or not
+        # Of every event with a line that is the aggregator's or public, shown in full or not.
+        self.index = EventIndex(self.load)
         self.hidden = self.arrays = 0
-        # Of the auditor's own checkpoints: those matched, and those beyond the file's end.
-        self.checkpoints = self.later_checkpoints = 0
-        self._arrays, self._cache = ArrayReader(self.compressed_arrays), FactCache()
+        # Of the auditor's own checkpoints: those matched, those beyond the file's end, and those it cannot reach.
+        self.checkpoints = self.later_checkpoints = self.uncompared_checkpoints = 0
+        self._arrays, self._cache = ArrayReader(self.stored_arrays), FactCache()
 
     def decode(self, rows: Sequence[Row]) -> list[Fact[Any]]:
         """The facts that rows hold, with their arrays read from the file."""
-        self._arrays.prefetch([digest for row in rows for digest in referenced_arrays(row.payload)])
-        return [decode(row.envelope, row.payload, self._arrays) for row in rows]
+        return decode_rows(rows, self._arrays)
 
     def load(self, positions: Sequence[int]) -> list[Fact[Any]]:
         """The facts at these positions, in the same order."""
@@ -68,16 +64,27 @@ class AuditFile:
             self._cache.put(position, fact)
         return facts
 
-    def of_period(self, event_type: type[Any]) -> Iterator[StoredEvent]:
+    def rows_of_period(self, event_type: type[Any]) -> list[Row]:
         """The events of one type that overlap the file's period."""
-        period = self.manifest.period
-        for row in self.rows.values():
-            if row.envelope.type == event_type.__name__ and archive.overlaps(row, period):
-                yield StoredEvent(row, self.decode([row])[0])
+        period, name = self.manifest.period, event_type.__name__
+        return [
+            row
+            for row in self.rows.values()
+            if row.envelope.type == name and file_format.overlaps(row, period)
+        ]
 
-    def compressed_arrays(self, digests: Collection[str]) -> dict[str, bytes]:
-        """The stored bytes of arrays, by content hash."""
-        return {digest: self._zip.read(archive.array_member(digest)) for digest in digests}
+    def of_period(self, event_type: type[Any]) -> Iterator[StoredEvent]:
+        """The same, with the facts that they hold."""
+        return (StoredEvent(row, self.decode([row])[0]) for row in self.rows_of_period(event_type))
+
+    def stored_arrays(self, digests: Collection[str]) -> dict[str, StoredArray]:
+        """The stored bytes of arrays, by content hash. One that is missing is left out."""
+        members = {digest: file_format.array_member(digest) for digest in digests}
+        return {
+            digest: StoredArray(self._zip.read(member))
+            for digest, member in members.items()
+            if member in self._members
+        }
 
 
 @contextmanager
@@ -100,31 +107,58 @@ def verified_audit(path: Path, keys: set[str], held: CheckpointStore | None = No
 
 def _verify(file: BinaryIO, keys: set[str], held: CheckpointStore | None) -> AuditFile:
     zip_file = ZipFile(file)
-    with zip_file.open(archive.MANIFEST) as member:
+    with zip_file.open(file_format.MANIFEST) as member:
         manifest = Manifest.model_validate_json(member.read(_LARGEST_MANIFEST_BYTES))
     checkpoint, trusted = manifest.checkpoint, with_successors(keys, manifest.handovers)
-    _require(not (fault := checkpoint.fault(checkpoint.ledger, trusted)), fault)
+    require(not (fault := checkpoint.fault(checkpoint.ledger, trusted)), fault)
     _check_signature(file, checkpoint.key)
     names = zip_file.namelist()
-    _require(len(set(names)) == len(names), "it holds two members with one name")
+    require(len(set(names)) == len(names), "it holds two members with one name")
 
-    audit = AuditFile(zip_file, manifest)
+    audit, proof = AuditFile(zip_file, manifest), _proof(zip_file, manifest)
     others = _held_checkpoints(checkpoint, held, trusted) if held else []
-    earlier = {other.position: other for other in others if other.position <= checkpoint.position}
-    audit.checkpoints, audit.later_checkpoints = len(earlier), len(others) - len(earlier)
-    with zip_file.open(archive.CHAIN) as chain:
-        withheld = _check_chain(audit, io.BufferedReader(chain), earlier)  # type: ignore[type-var]
-    _check_arrays(audit)
-    _check_runs(audit, withheld)
+    with zip_file.open(file_format.CHAIN) as chain:
+        hashes, withheld = _read_chain(audit, proof.stretches, io.BufferedReader(chain))  # type: ignore[type-var]
+    tree = (
+        _WholeChain(hashes)
+        if manifest.format != file_format.FORMAT
+        else ShownTree(proof, checkpoint.position, hashes)
+    )
+    require(tree.matches(checkpoint), f"its events do not lead to {checkpoint.label}")
+    if isinstance(tree, ShownTree):
+        tree.require_complete(manifest)
+    _compare_with(others, audit, tree)
+    _check_arrays(audit, _check_runs(audit, hashes.keys() - withheld.keys(), withheld))
     _check_books(audit, zip_file)
     return audit
 
 
+def _proof(zip_file: ZipFile, manifest: Manifest) -> Proof:
+    signed = manifest.checkpoint
+    if manifest.format == file_format.FORMAT:
+        require(bool(signed.root), f"{signed.label} signs no tree")
+        return Proof.model_validate_json(zip_file.read(file_format.PROOF))
+    whole = Stretch(first=1, last=signed.position, previous=first_hash(signed.ledger).hex())
+    return Proof(stretches=(whole,), leaves=(), summaries={}, summary_hashes={}, nodes=())
+
+
+class _WholeChain(NamedTuple):
+    """A file of release 1.0 has a line for every event, so the chain alone ties it to any checkpoint."""
+
+    hashes: dict[int, bytes]
+
+    def shows(self, position: int) -> bool:
+        return position in self.hashes
+
+    def matches(self, checkpoint: Checkpoint) -> bool:
+        return self.hashes.get(checkpoint.position, b"").hex() == checkpoint.hash
+
+
 def _check_signature(file: BinaryIO, key: str) -> None:
-    content = archive.signed_message(file)
+    content = file_format.signed_message(file)
     signature = file.read().decode("latin-1")
     is_genuine = bool(re.fullmatch("[0-9a-f]+", signature)) and is_signed(content, key, signature)
-    _require(is_genuine, "it was changed after it was signed")
+    require(is_genuine, "it was changed after it was signed")
 
 
 def _held_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str]) -> list[Checkpoint]:
@@ -133,68 +167,97 @@ def _held_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str])
         raise InputError(f"{held.folder} holds no checkpoint of ledger {own.ledger}")
     trusted = with_successors(trusted, held.handovers())
     for other in checkpoints:
-        _require(not (fault := other.fault(own.ledger, trusted)), fault)
+        require(not (fault := other.fault(own.ledger, trusted)), fault)
         is_cut = other.position > own.position and other.signed_at < own.signed_at
-        _require(not is_cut, f"its tail was cut off: it ends at event {own.position}, before {other.label}")
+        require(not is_cut, f"its tail was cut off: it ends at event {own.position}, before {other.label}")
     return checkpoints
 
 
-def _check_chain(audit: AuditFile, lines: Iterator[bytes], earlier: dict[int, Checkpoint]) -> dict[int, str]:
-    """Returns the run of each of the aggregator's or the public's events whose payload is left out."""
-    manifest, withheld = audit.manifest, dict[int, str]()
-    own_tags, period, checkpoint = manifest.own_tags, manifest.period, manifest.checkpoint
-    position, previous = 0, first_hash(checkpoint.ledger)
-    for position, line in enumerate(lines, start=1):
-        tag, sealed, row, has_payload = archive.read_line(line, position)
-        previous = link(previous, tag, sealed)
-        if position in earlier:
-            _require(earlier[position].hash == previous.hex(), f"it does not match {earlier[position].label}")
-        if row is None:
-            _require(tag not in own_tags, f"event {position} is public or the aggregator's, but is hidden")
-            audit.hidden += 1
-            continue
-        _require(tag in own_tags, f"event {position} is another party's, but is shown")
-        said = row.envelope
-        header = Header(said.interval_end, said.known_at, position, said.interval_start)
-        audit.index.add(Stream(said.type, said.topic, said.party), header)
-        if has_payload:
-            audit.rows[position] = row
-        else:
-            _require(not archive.overlaps(row, period), f"event {position} is of the period, but is left out")
-            withheld[position] = row.run
-    is_whole = (position, previous.hex()) == (checkpoint.position, checkpoint.hash)
-    _require(is_whole, f"its events do not lead to {checkpoint.label}")
-    return withheld
+def _compare_with(held: list[Checkpoint], audit: AuditFile, tree: ShownTree | _WholeChain) -> None:
+    """One whose leaf the file shows is compared with it. It then vouches for the earlier ones that it continues."""
+    own = audit.manifest.checkpoint
+    compared = [other for other in held if tree.shows(other.position)]
+    for other in compared:
+        require(tree.matches(other), f"it does not match {other.label}")
+    earlier = [other for other in held if other.position <= own.position and not tree.shows(other.position)]
+    agreed = [*compared, *continued_by([own, *compared], earlier)]
+    agreed_to = max((other.position for other in agreed), default=0)
+    beyond = [other for other in earlier if other.position > agreed_to]
+    audit.checkpoints, audit.uncompared_checkpoints = len(agreed), len(beyond)
+    audit.later_checkpoints = len(held) - len(compared) - len(earlier)
+    if beyond and any(agreed_to < position <= beyond[-1].position for position in audit.rows):
+        raise AuditFailed(
+            f"its events cannot be compared with {beyond[-1].label}; give that checkpoint to the operator, "
+            "and ask for a file that is exported with it as --since"
+        )
 
 
-def _check_arrays(audit: AuditFile) -> None:
-    digests = {digest for row in audit.rows.values() for digest in referenced_arrays(row.payload)}
-    for digest in digests:
-        decompress(digest, audit.compressed_arrays([digest])[digest])
-    audit.arrays = len(digests)
+def _read_chain(
+    audit: AuditFile, stretches: Sequence[Stretch], lines: Iterator[bytes]
+) -> tuple[dict[int, bytes], dict[int, str]]:
+    """Returns each line's hash, and the run of each own or public event whose payload is left out."""
+    hashes, withheld = dict[int, bytes](), dict[int, str]()
+    own_tags, period, checkpoint = audit.manifest.own_tags, audit.manifest.period, audit.manifest.checkpoint
+    unfit = f"its events do not lead to {checkpoint.label}"
+    for stretch in stretches:
+        previous = bytes.fromhex(stretch.previous)
+        for position in range(stretch.first, stretch.last + 1):
+            require(bool(line := next(lines, b"")) and position not in hashes, unfit)
+            tag, sealed, row, has_payload = file_format.read_line(line, position)
+            previous = hashes[position] = link(previous, tag, sealed)
+            if row is None:
+                require(tag not in own_tags, f"event {position} is public or the aggregator's, but is hidden")
+                audit.hidden += 1
+                continue
+            require(tag in own_tags, f"event {position} is another party's, but is shown")
+            said = row.envelope
+            header = Header(said.interval_end, said.known_at, position, said.interval_start)
+            audit.index.add(Stream(said.type, said.topic, said.party), header)
+            if has_payload:
+                audit.rows[position] = row
+            else:
+                require(
+                    not file_format.overlaps(row, period),
+                    f"event {position} is of the period, but is left out",
+                )
+                withheld[position] = row.run
+    require(next(lines, None) is None, unfit)
+    return hashes, withheld
 
 
-def _check_runs(audit: AuditFile, withheld: dict[int, str]) -> None:
-    incomplete = set(withheld.values())
+def _check_runs(audit: AuditFile, accounted: set[int], withheld: dict[int, str]) -> set[int]:
+    """Returns the positions that the period's runs read. `accounted` are those shown in full, or as another's."""
+    incomplete, read = set(withheld.values()), set[int]()
     for row, fact in audit.of_period(RunCompleted):
-        _require(row.run not in incomplete, f"an event of run {row.run} is left out")
-        is_whole = withheld.keys().isdisjoint(fact.event.input_positions())
-        _require(is_whole, f"an event that run {row.run} read is left out")
+        require(row.run not in incomplete, f"an event of run {row.run} is left out")
+        inputs = fact.event.input_positions()
+        require(accounted.issuperset(inputs), f"an event that run {row.run} read is left out")
+        read.update(inputs)
+    return read
+
+
+def _check_arrays(audit: AuditFile, read: set[int]) -> None:
+    needed = (
+        row for row in audit.rows.values() if row.position in read or not file_format.is_open_ended(row)
+    )
+    digests = {digest for row in needed for digest in referenced_arrays(row.payload)}
+    for _, array in ArrayReader(audit.stored_arrays).each(digests):
+        if isinstance(array, DamagedArray):
+            raise array
+    audit.arrays = len(digests)
 
 
 def _check_books(audit: AuditFile, zip_file: ZipFile) -> None:
     posted = list(audit.of_period(EntriesPosted))
     for row, fact in posted:
-        _require(
-            all(entry.balanced for entry in fact.event.entries), f"event {row.position} does not balance"
-        )
+        require(all(entry.balanced for entry in fact.event.entries), f"event {row.position} does not balance")
     manifest, known = audit.manifest, Known(audit.index, reader=audit.manifest.aggregator)
-    _require(bool(known.parties(PortfolioConfigured)), f"the ledger has no portfolio {manifest.portfolio}")
+    require(bool(known.parties(PortfolioConfigured)), f"the ledger has no portfolio {manifest.portfolio}")
     view = View(settings_at(known), manifest.period, known, (manifest.aggregator,))
-    for name, required in archive.CHECKED_TABLES.items():
-        member = archive.table_member(name)
+    for name, required in file_format.CHECKED_TABLES.items():
+        member = file_format.table_member(name)
         given = csv.DictReader(io.StringIO(zip_file.read(member).decode(), newline=""))
-        _require(set(required) <= set(given.fieldnames or ()), f"{member} lacks a column")
+        require(set(required) <= set(given.fieldnames or ()), f"{member} lacks a column")
         # A file from another release may have fewer columns or more, so those that both know are compared.
         columns = tuple(
             column for column in GENERAL_TABLES[name].header.split(",") if column in (given.fieldnames or ())
@@ -207,7 +270,7 @@ def _check_books(audit: AuditFile, zip_file: ZipFile) -> None:
         follows = [{column: row[column] for column in columns} for row in given] == list(
             csv.DictReader(expected)
         )
-        _require(follows, f"{member} does not follow from the events")
+        require(follows, f"{member} does not follow from the events")
 
 
 def _expected_rows(name: str, posted: list[StoredEvent], view: View, *, by_book: bool) -> Rows:
@@ -217,11 +280,6 @@ def _expected_rows(name: str, posted: list[StoredEvent], view: View, *, by_book:
     # Release 1.0's statement added both books up.
     entries = [entry._replace(book=Book.REAL) for entry in entries_in(posted, view, tuple(Book))]
     return (dict(zip(table.header.split(","), line, strict=True)) for line in statement_lines(entries, view))
-
-
-def _require(holds: bool, fault: str) -> None:
-    if not holds:
-        raise AuditFailed(fault)
 
 
 def _first_line(error: Exception) -> str:

@@ -6,7 +6,11 @@ from typing import Any
 
 import dagster as dg
 
-from persistence.signing.checkpoints import checkpoint_ledgers, verify_signed
+from domain.core.errors import Failure
+from persistence.ledger.archive_files import configured_archive
+from persistence.ledger.archiving import archive_arrays, configured_age
+from persistence.signing.checkpoints import checkpoint_ledgers
+from persistence.signing.signed_ledger import SignedLedger
 from pipelines.audit.unsettled import unsettled_intervals, unsettled_problems
 from pipelines.live import health
 from pipelines.live.recording import utc_now
@@ -47,7 +51,7 @@ def check_definitions(scheduled: Scheduled) -> dg.Definitions:
 
 
 def ledger_definitions(portfolios: Sequence[Scheduled]) -> dg.Definitions:
-    """The upkeep that portfolios share: hourly checkpoints, and nightly verifying and tidying."""
+    """The upkeep that portfolios share: hourly checkpoints, and nightly verifying, archiving and tidying."""
 
     @dg.asset(
         key=LEDGER_KEY,
@@ -59,7 +63,7 @@ def ledger_definitions(portfolios: Sequence[Scheduled]) -> dg.Definitions:
         signed = {made.ledger: made.position for made in checkpoint_ledgers(live_ledger().engine)}
         return dg.MaterializeResult(metadata={"signed up to": dg.MetadataValue.json(signed)})
 
-    intact = _check("intact_ledger", LEDGER_KEY, lambda: verify_signed(live_ledger(), None, None)[0].problems)
+    intact = _check("intact_ledger", LEDGER_KEY, lambda: SignedLedger(live_ledger()).nightly().found.problems)
     complete = _check(
         "complete_books",
         LEDGER_KEY,
@@ -76,13 +80,30 @@ def ledger_definitions(portfolios: Sequence[Scheduled]) -> dg.Definitions:
     return dg.Definitions(
         assets=[ledger],
         asset_checks=[intact, complete],
-        jobs=[signing, verifying, forget_old_runs],
+        jobs=[signing, verifying, archive_ledger, forget_old_runs],
         schedules=[
             _every("6 * * * *", signing),
             _every("11 2 * * *", verifying),
             _every("41 2 * * *", forget_old_runs),
+            _every("11 3 * * *", archive_ledger),
         ],
     )
+
+
+@dg.op
+def move_old_arrays(context: dg.OpExecutionContext) -> None:
+    """Move old arrays and source files to FLEXLEDGER_ARCHIVE, if that is set."""
+    if archive := configured_archive():
+        moved = archive_arrays(live_ledger(), archive, utc_now() - configured_age())
+        context.log.info("moved %d arrays, %d bytes, to %s", moved.arrays, moved.size_bytes, archive.location)
+        if moved.problems:
+            raise Failure("; ".join(moved.problems[:_MOST_SHOWN]))
+
+
+@dg.job(run_tags={SERIAL_TAG: "archive"})
+def archive_ledger() -> None:
+    """The nightly job that keeps the database from growing by more than its events."""
+    move_old_arrays()
 
 
 @dg.op

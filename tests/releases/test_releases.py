@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -123,3 +124,26 @@ def test_a_ledger_from_1_0_goes_on_being_traded_and_corrected(restore, cli, tmp_
     assert energy_at_noon() == dict.fromkeys(before, ("0.00", "false"))
     assert cli("verify", "--json").json["ok"]
     assert cli("replay", "--strict", "--json").json["different"] == 0
+
+
+def test_a_ledger_from_1_0_carries_on_under_the_tree(restore, cli, tmp_path):
+    release = RELEASES[0]
+    restore(release)
+    shutil.copytree(release / "checkpoints", tmp_path / "home/checkpoints")
+    (tmp_path / "keys.pem").write_text((release / "public.pem").read_text() + cli("audit", "key").out)
+    shutil.copy(release / "public.pem", tmp_path / "home/keys/0000.pub")
+    [old], key = (release / "checkpoints/ledgers/live").iterdir(), ("--key", tmp_path / "keys.pem")
+    portfolio = nem.write(tmp_path, homes=8, buses=3, profiles=2).portfolio
+
+    assert len(cli("audit", "checkpoint", "--json").json["checkpoints"]) == 3
+    cli("run", "rolling", portfolio, "--at", "2025-01-15T12:05")
+    cli("audit", "prove", old, tmp_path / "new.json")
+    cli("audit", "export", tmp_path / "new.zip", "--aggregator", "north")
+
+    cli("audit", "continues", old, tmp_path / "new.json", *key)
+    assert cli("verify", "--since", old, "--json").json["checkpoints"] == 2
+    held = ("--checkpoints", release / "checkpoints", "--json")
+    assert cli("audit", "verify", tmp_path / "new.zip", *key, *held).json["checkpoints"] == 1
+    assert cli("audit", "replay", tmp_path / "new.zip", *key, "--json").json["different"] == 0
+    since = ("--checkpoints", tmp_path / "home/checkpoints", "--json")
+    assert cli("audit", "verify", release / "audit.zip", *key, *since).json["checkpoints"] == 2

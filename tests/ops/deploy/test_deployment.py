@@ -44,6 +44,11 @@ def roles(own_home):
     return admin, *(admin.set(username=name, password=PASSWORD) for name in names)
 
 
+def grant(owner, *options):
+    script = ["-v", "ON_ERROR_STOP=1", "-v", "role=books_app", *options, "-qf", ROOT / "ops/deploy/role.sql"]
+    subprocess.run([BINARIES / "psql", owner.render_as_string(hide_password=False), *script], check=True)
+
+
 @pytest.fixture
 def application(roles, cli, monkeypatch, request):
     """Set up as docs/reference/deployment.md says, and in use by the commands."""
@@ -52,8 +57,7 @@ def application(roles, cli, monkeypatch, request):
     owner, app = (url.set(database=name) for url in roles[1:])
     use(monkeypatch, owner)
     cli("db", "upgrade")
-    script = ["-v", "ON_ERROR_STOP=1", "-v", "role=books_app", "-qf", ROOT / "ops/deploy/role.sql"]
-    subprocess.run([BINARIES / "psql", owner.render_as_string(hide_password=False), *script], check=True)
+    grant(owner)
     use(monkeypatch, app)
     return app
 
@@ -64,6 +68,7 @@ def test_the_application_role_does_all_the_work_and_can_alter_no_event(applicati
     tested = cli("backtest", path, "--from", "2025-01-15T18:00", "--to", "2025-01-15T18:10", "--json").json
     cli("db", "drop", "--ledger", tested["results"][0]["ledger"])
     cli("db", "rebuild")
+    cli("audit", "checkpoint")
     cli("token", "create", "desk", "--role", "auditor")
     cli("token", "revoke", "desk")
     assert PASSWORD[-4:] not in cli("db", "url").out
@@ -71,7 +76,7 @@ def test_the_application_role_does_all_the_work_and_can_alter_no_event(applicati
     before = cli("verify", "--json").json
 
     for statement in (
-        *(f"DELETE FROM {table}" for table in ("events", "appends", "arrays", "tokens")),
+        *(f"DELETE FROM {table}" for table in ("events", "appends", "arrays", "archived_arrays", "tokens")),
         "UPDATE events SET payload = '{}'",
         "UPDATE arrays SET data = ''",
         "UPDATE tokens SET role = 'operator'",
@@ -88,6 +93,24 @@ def test_the_application_role_does_all_the_work_and_can_alter_no_event(applicati
         with pytest.raises(psycopg.errors.RaiseException):
             execute(application, statement)
     assert cli("verify", "--json").json == before
+    assert cli("replay", "--json").json["different"] == 0
+
+
+def test_archiving_is_a_right_of_its_own_and_a_backup_finds_the_archive(
+    application, roles, cli, monkeypatch, tmp_path
+):
+    cli("run", "rolling", write_nem(tmp_path / "fleet"), "--at", "2025-01-15T18:00")
+    archive = ("db", "archive", "--to", tmp_path / "cold", "--older-than-days", 0)
+    assert "archives=on" in cli(*archive, status=1).err
+    grant(application.set(username="books_owner"), "-v", "archives=on")
+    assert cli(*archive, "--json").json["arrays"] > 0
+    with pytest.raises(psycopg.errors.RaiseException, match="not archived"):
+        execute(application, "DELETE FROM arrays")
+    assert "back those up too" in cli("db", "backup", tmp_path / "ledger.dump").out
+
+    execute(roles[0], "CREATE DATABASE beside_archive OWNER books_owner")
+    use(monkeypatch, roles[1].set(database="beside_archive"))
+    assert cli("db", "restore", tmp_path / "ledger.dump", "--json").json["ok"]
     assert cli("replay", "--json").json["different"] == 0
 
 

@@ -63,13 +63,16 @@ def check(content, public_pem):
     """Returns the lines that are shown in full."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     manifest = json.loads(archive.read("manifest.json"))
-    require(manifest["format"] == "flexledger audit 1", "format")
+    require(manifest["format"] == "flexledger audit 2", "format")
     require(len(set(archive.namelist())) == len(archive.namelist()), "format")
     check_signatures(content, manifest, load_pem_public_key(public_pem).public_bytes_raw().hex())
     lines = [json.loads(line) for line in archive.read("chain.jsonl").splitlines()]
-    check_chain(lines, manifest)
+    proof = json.loads(archive.read("proof.json"))
+    hashes = check_chain(lines, proof, manifest)
+    check_root(hashes, proof, manifest["checkpoint"])
 
     start, end = microseconds(manifest["period_start"]), microseconds(manifest["period_end"])
+    check_completeness(hashes, proof, manifest, start, end)
     shown = [line for line in lines if "seal" not in line]
     of_period = [
         line
@@ -78,8 +81,11 @@ def check(content, public_pem):
     ]
     require(all("payload" in line for line in of_period), "period")
     full = [line for line in shown if "payload" in line]
-    arrays = read_arrays(archive, full)
-    check_runs(of_period, [line for line in shown if "payload" not in line], arrays)
+    read = check_runs(archive, of_period, [line for line in shown if "payload" not in line], hashes)
+    for line in full:
+        if line["position"] in read or line["interval_end"] < "2200":
+            for name in re.findall(r'\{"array":"(\w{64})"\}', line["payload"]):
+                read_array(archive, name)
     check_books(archive, [line for line in of_period if microseconds(line["interval_start"]) >= start])
     return full
 
@@ -93,42 +99,83 @@ def check_signatures(content, manifest, key):
     require(signed["key"] in trusted, "key")
     fields = (signed[name] for name in ("ledger", "position", "hash", "signed_at"))
     require(is_signed(signed["key"], signed["signature"], "flexledger checkpoint 1", *fields), "signatures")
+    fields = (signed[name] for name in ("ledger", "position", "hash", "signed_at", "root"))
+    require(is_signed(signed["key"], signed["root_signature"], "flexledger tree 1", *fields), "signatures")
     whole = digest(content[:-128]).hex()
     require(is_signed(signed["key"], content[-128:].decode(), "flexledger audit 1", whole), "signatures")
 
 
-def check_chain(lines, manifest):
-    signed = manifest["checkpoint"]
-    own = {digest(join(manifest["portfolio"], party)) for party in (manifest["aggregator"], "@public")}
-    running = digest(join("flexledger", signed["ledger"]))
-    for number, line in enumerate(lines, start=1):
-        tag, seal = tag_and_seal(line)
-        require(line.get("position", number) == number and len(tag) == len(seal) == 32, "chain")
-        require(("seal" in line) == (tag not in own), "parties")
-        running = digest(running + tag + seal)
-    require((len(lines), running.hex()) == (signed["position"], signed["hash"]), "chain")
+def own_tags(manifest):
+    return {digest(join(manifest["portfolio"], party)) for party in (manifest["aggregator"], "@public")}
 
 
-def read_arrays(archive, full):
-    arrays, members = {}, set(archive.namelist())
-    for line in full:
-        for name in re.findall(r'\{"array":"(\w{64})"\}', line["payload"]):
-            require(f"arrays/{name}.npy.zst" in members, "arrays")
-            arrays[name] = zstandard.decompress(archive.read(f"arrays/{name}.npy.zst"))
-            require(digest(arrays[name]).hex() == name, "arrays")
-    return arrays
+def check_chain(lines, proof, manifest):
+    """Returns the hash of each event that has a line, by position."""
+    hashes, remaining = {}, iter(lines)
+    require(len(lines) == sum(each["last"] - each["first"] + 1 for each in proof["stretches"]), "chain")
+    for stretch in proof["stretches"]:
+        running = bytes.fromhex(stretch["previous"])
+        for position in range(stretch["first"], stretch["last"] + 1):
+            tag, seal = tag_and_seal(line := next(remaining))
+            require(line.get("position", position) == position and len(tag) == len(seal) == 32, "chain")
+            require(("seal" in line) == (tag not in own_tags(manifest)), "parties")
+            running = hashes[position] = digest(running + tag + seal)
+    return hashes
 
 
-def check_runs(of_period, envelopes, arrays):
+def check_root(listed, proof, signed):
+    hashes = {leaf["position"]: bytes.fromhex(leaf["hash"]) for leaf in proof["leaves"]} | listed
+    nodes = iter(proof["nodes"])
+
+    def tree_hash(first, last):
+        if not any(position in hashes for position in range(first, last + 1)):
+            return bytes.fromhex(next(nodes, ""))
+        if first < last:
+            split = first + max(2**power for power in range(63) if 2**power <= last - first)
+            return digest(b"\1" + tree_hash(first, split - 1) + tree_hash(split, last))
+        if first % 64:
+            return digest(b"\0" + hashes[first])
+        if summary := proof["summaries"].get(str(first)):
+            return digest(b"\0" + hashes[first] + digest(summary.encode()))
+        return digest(b"\0" + hashes[first] + bytes.fromhex(proof["summary_hashes"][str(first)]))
+
+    require(tree_hash(1, signed["position"]).hex() == signed["root"], "chain")
+    require(hashes.get(signed["position"], b"").hex() == signed["hash"], "chain")
+
+
+def check_completeness(listed, proof, manifest, start_us, end_us):
+    position, shown = manifest["checkpoint"]["position"], {leaf["position"] for leaf in proof["leaves"]} | set(listed)
+    keys = [tag.hex() + ending for tag in own_tags(manifest) for ending in ("", "+")]
+    while position:
+        if position % 64 == 0 and position in shown and str(position) in proof["summaries"]:
+            spans = [span for key in keys for span in json.loads(proof["summaries"][str(position)]).get(key, [])]
+            if not any(first * 10**6 < end_us and start_us < last * 10**6 for first, last in spans):
+                position -= max(2**power for power in range(63) if position % 2**power == 0)
+                continue
+        require(position in listed, "completeness")
+        position -= 1
+
+
+def read_array(archive, name):
+    require(f"arrays/{name}.npy.zst" in archive.NameToInfo, "arrays")
+    npy = zstandard.decompress(archive.read(f"arrays/{name}.npy.zst"))
+    require(digest(npy).hex() == name, "arrays")
+    return npy
+
+
+def check_runs(archive, of_period, envelopes, listed):
+    """Returns the positions that the runs read."""
+    read = set()
     for line in of_period:
         if line["type"] == "RunCompleted":
             pairs = json.loads(line["payload"])["inputs"]
             if isinstance(pairs, dict):
-                npy = arrays[pairs["array"]]
-                pairs = list(struct.iter_unpack("<qq", npy[10 + int.from_bytes(npy[8:10], "little") :]))
-            for other in envelopes:
-                was_read = any(first <= other["position"] <= last for first, last in pairs)
-                require(other["run"] != line["run"] and not was_read, "runs")
+                npy = read_array(archive, pairs["array"])
+                pairs = struct.iter_unpack("<qq", npy[10 + int.from_bytes(npy[8:10], "little") :])
+            read.update(position for first, last in pairs for position in range(first, last + 1))
+            require(all(other["run"] != line["run"] for other in envelopes), "runs")
+    require(read <= listed.keys() - {other["position"] for other in envelopes}, "runs")
+    return read
 
 
 def check_books(archive, lines):

@@ -5,18 +5,24 @@ import re
 import shutil
 import zipfile
 from dataclasses import replace
+from datetime import datetime, timedelta
 from hashlib import sha256
 
 import pytest
 import zstandard
 
 from domain.core.errors import Failure
+from domain.core.events import Fact
+from domain.core.intervals import Interval
+from persistence.ledger.appending import Batch
 from persistence.ledger.arrays import referenced_arrays
 from persistence.signing.checkpoint_store import CheckpointStore, own_keys
 from persistence.signing.keys import read_public_keys
+from persistence.signing.summaries import group_of, stretches_of
+from pipelines.audit import contents, exporting
 from pipelines.audit.verifying import verified_audit
 from pipelines.queries.tables import GENERAL_TABLES
-from tests.persistence.ledger.samples import as_superuser
+from tests.persistence.ledger.samples import as_superuser, reading
 from tests.pipelines.audit import independent_checker
 from tests.pipelines.audit.independent_checker import Refused, tag_and_seal
 from tests.recorded_examples import AWKWARD, END, MIDDLE, START
@@ -118,15 +124,15 @@ def first(lines, event_type):
 
 def hide_a_bid(lines, members):
     line = first(lines, "BidSubmitted")
-    lines[line["position"] - 1] = dict(
+    lines[lines.index(line)] = dict(
         zip(("tag", "seal"), (part.hex() for part in tag_and_seal(line)), strict=True)
     )
 
 
 def pass_a_bid_off_as_anothers(lines, members):
-    position = first(lines, "BidSubmitted")["position"]
+    place = lines.index(first(lines, "BidSubmitted"))
     hide_a_bid(lines, members)
-    lines[position - 1]["tag"] = "00" * 32
+    lines[place]["tag"] = "00" * 32
 
 
 def withhold(event_type):
@@ -246,7 +252,7 @@ def test_the_auditors_own_checkpoints_show_a_cut_tail(cli, export, elastic, publ
 
 def test_damage_under_an_old_checkpoint_is_not_exported(cli, export, elastic, tmp_path):
     export()
-    as_superuser(elastic.engine, "UPDATE events SET topic = 'other' WHERE position = 30")
+    as_superuser(elastic.engine, "UPDATE events SET topic = 'other' WHERE type = 'HomesRegistered'")
     arguments = ("audit", "export", tmp_path / "new.zip", "--ledger", elastic.name, "--aggregator", "north")
     assert "is damaged" in cli(*arguments, status=1).err
 
@@ -334,3 +340,82 @@ def test_a_file_from_before_a_column_was_added_still_verifies(cli, export, publi
     )
     monkeypatch.setitem(GENERAL_TABLES, "statement", wider)
     assert cli("audit", "verify", file, "--key", public_key, "--json").json["ok"]
+
+
+def go_on(ledger, cli, days, runs_a_day=100):
+    """Later days of the aggregator's, each with a checkpoint."""
+    start = ledger.head()[0]
+    for day in range(days):
+        numbers = range(288 * (20 + start + day), 288 * (20 + start + day) + runs_a_day)
+        ledger.append([Batch(f"later {n}", "example-nem", [reading(n, party="north")]) for n in numbers])
+        cli("audit", "checkpoint")
+
+
+def correct_late(ledger):
+    interval = Interval.of(datetime.fromisoformat(f"{MIDDLE}+10:00"), 5)
+    late = Fact(reading(0).event, interval, interval.end + timedelta(days=300), "north")
+    return ledger.append([Batch("late", "example-nem", [late])])[0].first_position
+
+
+def test_a_file_does_not_grow_with_the_ledger_and_still_holds_a_late_event(cli, export, elastic, public_key):
+    def lines_and_bytes():
+        file = export("--from", MIDDLE, "--to", END)
+        assert cli("audit", "replay", file, "--key", public_key, "--json").json["different"] == 0
+        shown = independent_checker.check(file.read_bytes(), public_key.read_bytes())
+        assert late in {line["position"] for line in shown}
+        return len(members_of(file)["chain.jsonl"].splitlines()), file.stat().st_size
+
+    go_on(elastic, cli, days=2, runs_a_day=1000)
+    late = correct_late(elastic)
+    go_on(elastic, cli, days=1, runs_a_day=1000)
+    lines, size_bytes = lines_and_bytes()
+    go_on(elastic, cli, days=3, runs_a_day=10_000)
+    more_lines, more_bytes = lines_and_bytes()
+    # Ten times the events add a few halvings, each of which costs one group.
+    assert more_lines <= lines + 5 * 64 and more_bytes < 1.2 * size_bytes
+
+
+@pytest.mark.parametrize("with_its_summary", [False, True])
+def test_the_keys_holder_cannot_leave_out_a_late_event(
+    cli, export, elastic, public_key, monkeypatch, with_its_summary
+):
+    go_on(elastic, cli, days=5)
+    late = correct_late(elastic)
+    go_on(elastic, cli, days=5)
+
+    class Forgetful(contents.Contents):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            groups = {group_of(position) for stretch in self.stretches for position in stretch}
+            self.stretches = stretches_of(groups - {group_of(late)}, self._size)
+            self.summaries += [64 * group_of(late)] * with_its_summary
+
+    monkeypatch.setattr(exporting, "Contents", Forgetful)
+    file = export("--from", MIDDLE, "--to", END)
+    assert "leaves out events" in cli("audit", "verify", file, "--key", public_key, status=1).out
+    with pytest.raises(Refused, match="completeness"):
+        independent_checker.check(file.read_bytes(), public_key.read_bytes())
+
+
+def test_an_old_copy_of_the_checkpoints_is_compared_as_far_as_the_file_can_reach(
+    cli, export, elastic, public_key, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(contents, "_RECENT_CHECKPOINTS", 1)
+    go_on(elastic, cli, days=9, runs_a_day=150)
+    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
+    *earlier, newest = sorted((held / "ledgers" / elastic.name).iterdir())
+    go_on(elastic, cli, days=9, runs_a_day=150)
+
+    def verified(*options, status=0):
+        file = export("--from", MIDDLE, "--to", END, *options)
+        return cli(
+            "audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json", status=status
+        ).json
+
+    found = verified()
+    assert found["checkpoints"] > 0 < found["uncompared_checkpoints"] == 9 - found["checkpoints"]
+    assert verified("--since", newest)["checkpoints"] == 9
+    for file in earlier:
+        file.unlink()
+    assert "--since" in verified(status=1)["problems"][0]
+    assert verified("--since", newest)["checkpoints"] == 1

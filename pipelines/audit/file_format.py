@@ -3,18 +3,19 @@
 import json
 from datetime import datetime
 from hashlib import sha256
-from typing import Any, BinaryIO, Literal, NamedTuple
+from typing import Any, BinaryIO, Final, Literal, NamedTuple
 
 from pydantic import AwareDatetime
 
 from domain.core.events import PUBLIC
-from domain.core.intervals import Interval, format_utc
+from domain.core.intervals import ALWAYS, Interval, format_utc
 from domain.core.records import Record
 from persistence.ledger.rows import SALT_BYTES, Envelope, Row, party_tag, payload_hash, seal
-from persistence.signing.checkpoint_store import Checkpoint
+from persistence.signing.checkpoint_store import Checkpoint, Hash
 from persistence.signing.keys import Handover, message
 
-MANIFEST, CHAIN, SETTINGS = "manifest.json", "chain.jsonl", "settings.json"
+MANIFEST, CHAIN, PROOF, SETTINGS = "manifest.json", "chain.jsonl", "proof.json", "settings.json"
+FORMAT: Final = "flexledger audit 2"
 # The file ends with its signature in hexadecimal, which ZIP tools take for a comment.
 SIGNATURE_LENGTH = 128
 # These follow from the events by the format's own rules, so a checker recomputes them. Each has at least
@@ -31,7 +32,9 @@ _BLOCK_BYTES = 2**20
 class Manifest(Record):
     """Whose record an audit file holds, for which period, and the checkpoint that its chain leads to."""
 
-    format: Literal["flexledger audit 1"] = "flexledger audit 1"
+    format: Literal[
+        "flexledger audit 1", "flexledger audit 2"
+    ]  # the first has a line for every event, and no proof
     portfolio: str
     aggregator: str
     period_start: AwareDatetime
@@ -48,6 +51,32 @@ class Manifest(Record):
     def own_tags(self) -> set[bytes]:
         """The party tags of the events that may not be hidden: the aggregator's and the public ones."""
         return {party_tag(self.portfolio, party) for party in (self.aggregator, PUBLIC)}
+
+
+class Stretch(Record):
+    """Events in a row that each have a line of the chain."""
+
+    first: int
+    last: int
+    previous: Hash  # of the event before the first
+
+
+class Leaf(Record):
+    """An event that has no line, and is shown for its summary or for a checkpoint that ends with it."""
+
+    position: int
+    hash: Hash
+
+
+class Proof(Record):
+    """What ties the chain's lines to the signed root, and shows that no other event bears on the period."""
+
+    stretches: tuple[Stretch, ...]
+    leaves: tuple[Leaf, ...]
+    # By position, for each shown event that ends a group: its summary if that is needed, or else the summary's hash.
+    summaries: dict[int, str]
+    summary_hashes: dict[int, Hash]
+    nodes: tuple[Hash, ...]  # those that cover all the other leaves, from left to right
 
 
 class Link(NamedTuple):
@@ -116,6 +145,11 @@ def read_line(line: bytes, position: int) -> Link:
 def overlaps(row: Row, period: Interval) -> bool:
     """Whether a stored event's interval shares any time with the period."""
     return row.envelope.interval_start < period.end and period.start < row.envelope.interval_end
+
+
+def is_open_ended(row: Row) -> bool:
+    """Whether a stored event holds until further notice, as settings and homes do."""
+    return row.envelope.interval_end >= ALWAYS.end
 
 
 def _line(fields: dict[str, Any]) -> bytes:

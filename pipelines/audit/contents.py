@@ -1,0 +1,92 @@
+"""Which events an audit file has lines for. How many there are depends on its period, and not on the ledger."""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from domain.core.events import PUBLIC
+from domain.core.intervals import ALWAYS, Interval
+from domain.core.known import Known
+from domain.core.local_clock import day_of
+from domain.core.run_events import RunCompleted
+from persistence.ledger.ledger import Ledger
+from persistence.ledger.queries import positions_of, run_positions
+from persistence.ledger.rows import Row
+from persistence.ledger.sources import Snapshot
+from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
+from persistence.signing.tree import Tree
+from pipelines.audit.file_format import Manifest, is_open_ended, overlaps
+from pipelines.engine.executor import strategies_used
+from pipelines.engine.model import View
+from pipelines.engine.wiring import strategy_of
+from pipelines.queries.history import Selection, find_events
+
+# An auditor's copy of the checkpoints is seldom older than this many.
+_RECENT_CHECKPOINTS = 72
+
+
+class Contents:
+    """The stretches of events that get a line each, and which of those are shown in full."""
+
+    def __init__(self, ledger: Ledger, tree: Tree, manifest: Manifest, view: View) -> None:
+        self._ledger, self._manifest, self._view = ledger, manifest, view
+        self._size = size = manifest.checkpoint.position
+        selection = Selection(manifest.portfolio, manifest.period, manifest.aggregator, size)
+        runs = list(find_events(ledger, selection, types=[RunCompleted.__name__]))
+        self._read = {position for _, fact in runs for position in fact.event.input_positions()}
+        self._of_runs = {
+            position for own in run_positions(ledger, [row.run for row, _ in runs]) for position in own
+        }
+        opened, ruling = tree.search(
+            size, lambda summary: rules_out(summary, manifest.period, manifest.own_tags)
+        )
+        days = self._days_of([manifest.period, *(fact.interval for _, fact in runs)])
+        heads = {fact.event.head for _, fact in runs if fact.interval.hours > 1 and fact.event.head}
+        # A run also asks whether certain events exist, without reading them. Replay needs their envelopes.
+        asked_about = [
+            *positions_of(ledger, replace(selection, period=days).events()),
+            *(position for head in {size, *heads} for position in self._neighbouring_runs(days, head)),
+        ]
+        opened.update(map(group_of, [*self._read, *self._of_runs, *asked_about]))
+        self.stretches = stretches_of(opened, size)
+        self.summaries = [
+            GROUP * number for number in ruling
+        ]  # the positions of those that rule out the rest
+
+    def is_full(self, row: Row) -> bool:
+        """Whether an own or public event's payload is shown."""
+        return (
+            overlaps(row, self._manifest.period)
+            or row.position in self._of_runs
+            or row.position in self._read
+        )
+
+    def has_arrays(self, row: Row) -> bool:
+        """Whether a full event's arrays are too. Every list of homes overlaps the period, but few were read."""
+        return row.position in self._read or row.position in self._of_runs or not is_open_ended(row)
+
+    def checkpoints_to_show(self, positions: Sequence[int]) -> set[int]:
+        """Of the ledger's checkpoints, those whose leaves let an auditor hold the file to their own copies."""
+        positions = positions[: bisect_left(positions, self._size)]
+        after_each = (bisect_left(positions, stretch[-1]) for stretch in self.stretches)
+        return {
+            *positions[-_RECENT_CHECKPOINTS:],
+            *(positions[at] for at in after_each if at < len(positions)),
+        }
+
+    def _days_of(self, intervals: Iterable[Interval]) -> Interval:
+        starts, ends = zip(*((each.start, each.end - each.end.resolution) for each in intervals), strict=True)
+        timezone = self._view.portfolio.timezone
+        return Interval(day_of(min(starts), timezone).start, day_of(max(ends), timezone).end)
+
+    def _neighbouring_runs(self, days: Interval, head: int) -> Iterator[int]:
+        """The first of each kind, and those either side, which date an interval that had no run of its own."""
+        known = Known(Snapshot(self._ledger, self._manifest.portfolio, head), reader=PUBLIC)
+        used = strategies_used(self._view.known)
+        for kind in {kind.name for portfolio in used for kind in strategy_of(portfolio).kinds}:
+            found = (
+                known.first_ending_after(RunCompleted, ALWAYS.start, topic=kind),
+                known.last_ending_by(RunCompleted, days.start, topic=kind),
+                known.first_ending_after(RunCompleted, days.end, topic=kind),
+            )
+            yield from (header.position for header in found if header)
