@@ -7,6 +7,9 @@ VARIABLES = {
     "`postgresql://user:password@host/database`. It may carry libpq's options, such as `?sslmode=verify-full`.",
     "FLEXLEDGER_CHECKPOINTS": "The folder of signed checkpoints and key handovers, by default `checkpoints` in "
     "`FLEXLEDGER_HOME`. Nothing in it is secret. Each database needs a folder of its own.",
+    "FLEXLEDGER_ARCHIVE": "The folder, or the address such as `s3://bucket/prefix`, that old arrays and source files "
+    "are [moved to](retention.md). Without it they stay in the database.",
+    "FLEXLEDGER_ARCHIVE_AFTER_DAYS": "The age at which they are moved, by default 90 days.",
     "FLEXLEDGER_STRATEGIES": "A Python file that supplies strategies of your own. It is run when a command, "
     "`replay` and `up` included, has to bid with a strategy that is not built in.",
     "FLEXLEDGER_ENTSOE_TOKEN": "Your ENTSO-E account's token, which downloads from that service need. It is "

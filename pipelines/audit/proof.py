@@ -80,11 +80,18 @@ class ShownTree:
         """Every event has a line, or a signed summary says that it is another party's or of another time."""
         position = self._size
         while position:
-            summary = self._proof.summaries.get(position) if position % GROUP == 0 and self.shows(position) else None
+            summary = (
+                self._proof.summaries.get(position)
+                if position % GROUP == 0 and self.shows(position)
+                else None
+            )
             if summary is not None and rules_out(summary, manifest.period, manifest.own_tags):
                 position -= GROUP * reach(position // GROUP)
             else:
-                require(position in self._listed, f"it leaves out events up to {position}, which may be of the period")
+                require(
+                    position in self._listed,
+                    f"it leaves out events up to {position}, which may be of the period",
+                )
                 position -= 1
 
     def _known(self, node: merkle.Node) -> bytes | None:

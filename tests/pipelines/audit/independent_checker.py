@@ -144,11 +144,16 @@ def check_root(listed, proof, signed):
 
 
 def check_completeness(listed, proof, manifest, start_us, end_us):
-    position, shown = manifest["checkpoint"]["position"], {leaf["position"] for leaf in proof["leaves"]} | set(listed)
+    position, shown = (
+        manifest["checkpoint"]["position"],
+        {leaf["position"] for leaf in proof["leaves"]} | set(listed),
+    )
     keys = [tag.hex() + ending for tag in own_tags(manifest) for ending in ("", "+")]
     while position:
         if position % 64 == 0 and position in shown and str(position) in proof["summaries"]:
-            spans = [span for key in keys for span in json.loads(proof["summaries"][str(position)]).get(key, [])]
+            spans = [
+                span for key in keys for span in json.loads(proof["summaries"][str(position)]).get(key, [])
+            ]
             if not any(first * 10**6 < end_us and start_us < last * 10**6 for first, last in spans):
                 position -= max(2**power for power in range(63) if position % 2**power == 0)
                 continue
