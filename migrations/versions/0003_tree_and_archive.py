@@ -5,9 +5,10 @@ from alembic import op
 revision = "0003"
 down_revision = "0002"
 
+# The index starts with an expression, so that the planner uses it only for the queries that are written for it.
 _TABLES = """
 CREATE INDEX events_by_period ON events (
-    ledger_id, portfolio, party, type,
+    (-ledger_id), portfolio, party, type,
     (floor(ln(date_part('epoch', interval_end - interval_start) + 1))::smallint), interval_end
 );
 CREATE TABLE tree_groups (

@@ -10,21 +10,25 @@ from domain.core.intervals import ALWAYS, Interval
 # The index `events_by_period` sorts events by this, so that a search knows how long before its end one can start.
 LENGTH_CLASS = "floor(ln(date_part('epoch', interval_end - interval_start) + 1))::smallint"
 
+# A new backtest's ledger is in no statistics, so the planner would take it for empty and pick any index. These
+# name the ledger so that it cannot: the first hides which it is, and only `events_by_period` answers the second.
+BY_STREAM = "ledger_id = (SELECT %(ledger)s::integer)"
+BY_PERIOD = "-ledger_id = -%(ledger)s::integer"
 _OPEN_ENDED_CLASS = 22  # of over a century
 
 # Steps through the index to each combination that it holds, and reads only the period's part of those wanted.
 _OF_PERIOD = f"""(
 WITH RECURSIVE kinds(portfolio, party, type, length_class) AS (
-    (SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE ledger_id = %(ledger)s ORDER BY 1, 2, 3, 4 LIMIT 1)
+    (SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE {BY_PERIOD} ORDER BY 1, 2, 3, 4 LIMIT 1)
     UNION ALL
     SELECT later.* FROM kinds, LATERAL (
-        SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE ledger_id = %(ledger)s
+        SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE {BY_PERIOD}
         AND (portfolio, party, type, {LENGTH_CLASS}) > (kinds.portfolio, kinds.party, kinds.type, length_class)
         ORDER BY 1, 2, 3, 4 LIMIT 1
     ) later
 )
 SELECT own.* FROM (SELECT * FROM kinds WHERE {{wanted}} OFFSET 0) kind, LATERAL (
-    SELECT * FROM events WHERE ledger_id = %(ledger)s
+    SELECT * FROM events WHERE {BY_PERIOD}
     AND (portfolio, party, type, {LENGTH_CLASS}) = (kind.portfolio, kind.party, kind.type, length_class)
     AND interval_end >= {{first_end}} AND interval_end <= {{last_end}} OFFSET 0
 ) own) events"""

@@ -8,11 +8,11 @@ from typing import Any
 from domain.core.events import OPERATOR
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval, joined
-from persistence.ledger.filters import EventFilter
+from persistence.ledger.filters import BY_STREAM, EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import COLUMNS, Envelope, Row
 
-_OF_TYPE = "ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND type = %(type)s"
+_OF_TYPE = f"{BY_STREAM} AND portfolio = %(portfolio)s AND type = %(type)s"
 # One index probe for each stream, where GROUP BY would read every publication there has ever been.
 _FEED_ENDS = f"""
 WITH RECURSIVE streams(feed, owner) AS (

@@ -6,24 +6,27 @@ from typing import Any
 
 from domain.core.event_index import EventIndex
 from domain.core.events import Fact
+from domain.core.input_events import FileIngested
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import HINDSIGHT, Header, Stream
-from persistence.ledger.filters import LENGTH_CLASS, longest_of
+from persistence.ledger.filters import BY_PERIOD, BY_STREAM, LENGTH_CLASS, longest_of
 from persistence.ledger.ledger import Ledger
 
+_FILES = FileIngested.__name__
 _HEADER = "interval_end, known_at, position, interval_start"
-_OF_TOPIC = "ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND type = %(type)s AND topic = %(topic)s"
+_OF_PORTFOLIO = f"{BY_STREAM} AND portfolio = %(portfolio)s"
+_OF_TOPIC = f"{_OF_PORTFOLIO} AND type = %(type)s AND topic = %(topic)s"
 _KNOWN = f"{_OF_TOPIC} AND party = %(party)s AND known_at <= %(as_of)s AND position <= %(head)s"
 
-_LONGEST_CLASS = f"""(
-SELECT max({LENGTH_CLASS}) FROM events
-WHERE ledger_id = %(ledger)s AND portfolio = %(portfolio)s AND party = %(party)s AND type = %(type)s
-)"""
-# The last condition says nothing new, but lets the index stop short of all the later events.
-_OVERLAPPING = (
-    "AND interval_end > %(start)s AND interval_start < %(end)s"
-    f" AND interval_end < %(end)s + {longest_of(_LONGEST_CLASS)}"
-)
+
+def _overlapping(party: str, event_type: str) -> str:
+    """The last condition says nothing new, but lets the index stop short of all the later events."""
+    own = f"{BY_PERIOD} AND portfolio = %(portfolio)s AND party = {party} AND type = {event_type}"
+    longest = longest_of(f"(SELECT max({LENGTH_CLASS}) FROM events WHERE {own})")
+    return f"AND interval_end > %(start)s AND interval_start < %(end)s AND interval_end < %(end)s + {longest}"
+
+
+_OVERLAPPING = _overlapping("%(party)s", "%(type)s")
 
 # One index probe per party, where DISTINCT would read the whole stream.
 _PARTIES = f"""
@@ -34,6 +37,23 @@ WITH RECURSIVE found(name) AS (
     FROM found WHERE name IS NOT NULL
 )
 SELECT name FROM found WHERE name IS NOT NULL
+"""
+
+# Every stream with its headers in a window. Each source file is a stream of its own, so those are stepped over.
+_ALL_IN_WINDOW = f"""
+WITH RECURSIVE streams(kind, subject, owner) AS (
+    (SELECT type, topic, party FROM events WHERE {_OF_PORTFOLIO} ORDER BY 1, 2, 3 LIMIT 1)
+    UNION ALL
+    SELECT later.* FROM streams, LATERAL (
+        SELECT type, topic, party FROM events WHERE {_OF_PORTFOLIO}
+        AND (type, topic, party) > (kind, CASE kind WHEN %(files)s THEN %(last_text)s ELSE subject END, owner)
+        ORDER BY 1, 2, 3 LIMIT 1
+    ) later
+)
+SELECT kind, subject, owner, own.* FROM streams LEFT JOIN LATERAL (
+    SELECT {_HEADER} FROM events WHERE {_OF_PORTFOLIO} AND (type, topic, party) = (kind, subject, owner)
+    AND position <= %(head)s {_overlapping("owner", "kind")} OFFSET 0
+) own ON true WHERE kind <> %(files)s
 """
 
 
@@ -49,9 +69,26 @@ class Snapshot:
         self.head = ledger.head()[0] if head is None else head
         self._scope = {"portfolio": portfolio, "head": self.head}
         self._parties: dict[tuple[str, str], list[str]] = {}
+        self._has_all_streams = False
+
+    @classmethod
+    def for_run(cls, ledger: Ledger, portfolio: str, interval: Interval) -> "Snapshot":
+        """A run asks about most streams in its own interval, so one query answers for them all."""
+        snapshot = cls(ledger, portfolio, window=interval)
+        asked = {"start": interval.start, "end": interval.end, "files": _FILES, "last_text": chr(0x10FFFF)}
+        for row in ledger.query(_ALL_IN_WINDOW, **asked, **snapshot._scope):
+            if ((stream := Stream._make(row[:3])), interval) not in snapshot._in_window:
+                snapshot._parties.setdefault(stream[:2], []).append(stream.party)
+                snapshot._in_window[stream, interval] = EventIndex(ledger.load)
+            if row[3] is not None:
+                snapshot._in_window[stream, interval].add(stream, Header._make(row[3:]))
+        snapshot._has_all_streams = True
+        return snapshot
 
     def parties(self, event_type: str, topic: str) -> Sequence[str]:
         """Every party that has an event of this type and topic, even one recorded since the snapshot."""
+        if self._has_all_streams and event_type != _FILES:
+            return self._parties.get((event_type, topic), ())
         if (event_type, topic) not in self._parties:
             found = self._ledger.query(_PARTIES, type=event_type, topic=topic, **self._scope)
             self._parties[event_type, topic] = [name for (name,) in found]
@@ -112,11 +149,11 @@ def stored_headers(ledger: Ledger, portfolio: str) -> Iterator[tuple[Stream, Hea
 def portfolio_names(ledger: Ledger) -> list[str]:
     """The portfolios that have events in a ledger, by name."""
     found = ledger.query(
-        """
+        f"""
         WITH RECURSIVE found(name) AS (
-            SELECT min(portfolio) FROM events WHERE ledger_id = %(ledger)s
+            SELECT min(portfolio) FROM events WHERE {BY_STREAM}
             UNION ALL
-            SELECT (SELECT min(portfolio) FROM events WHERE ledger_id = %(ledger)s AND portfolio > name)
+            SELECT (SELECT min(portfolio) FROM events WHERE {BY_STREAM} AND portfolio > name)
             FROM found WHERE name IS NOT NULL
         )
         SELECT name FROM found WHERE name IS NOT NULL

@@ -1,13 +1,15 @@
 """Finding the database, keeping its password out of sight, and bringing its schema up to date."""
 
 import os
+import time
+from math import inf
 from pathlib import Path
 from typing import Any
 
 import psycopg
 import sqlalchemy.exc
 from sqlalchemy import URL, Engine, create_engine, event, make_url, text
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import ArgumentError, DBAPIError, InvalidatePoolError
 
 from domain.core.errors import InputError
 from persistence.server.patience import PatientConnection
@@ -20,6 +22,7 @@ _DEFAULTS = {
     "keepalives_interval": "10",
     "keepalives_count": "3",
 }
+_TRUSTED_FOR_S = 0.02  # no server restarts as fast
 # How long unattended operation waits for any one answer.
 LIVE_PATIENCE_S = 20
 
@@ -51,7 +54,6 @@ def connect(url: URL, patience_s: float | None = None) -> Engine:
         url.set(drivername="postgresql+psycopg"),
         connect_args={key: value for key, value in defaults.items() if key not in url.query}
         | {"client_encoding": "utf8"},
-        pool_pre_ping=True,
     )
 
     @event.listens_for(engine, "do_connect")
@@ -64,6 +66,19 @@ def connect(url: URL, patience_s: float | None = None) -> Engine:
             session.execute("SET TIME ZONE 'UTC'")
             session.commit()
         return session
+
+    @event.listens_for(engine, "checkin")
+    def note_use(session: Any, record: Any) -> None:
+        record.info["used_at_s"] = time.monotonic()
+
+    @event.listens_for(engine, "checkout")
+    def ping_if_idle(session: Any, record: Any, proxy: Any) -> None:
+        """The server may have restarted meanwhile. A ping before each of a run's queries would double their cost."""
+        if time.monotonic() - record.info.get("used_at_s", inf) > _TRUSTED_FOR_S:
+            try:
+                engine.dialect.do_ping(session)
+            except psycopg.OperationalError as error:
+                raise InvalidatePoolError(str(error)) from error
 
     return engine
 

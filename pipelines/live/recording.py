@@ -63,7 +63,7 @@ def record_run(
     A run made `again` is stored only if it yields something. Without a `key`, it is named by the head it saw.
     """
     for attempts_left in reversed(range(_ATTEMPTS)):
-        snapshot = Snapshot(ledger, portfolio, window=job.interval)
+        snapshot = Snapshot.for_run(ledger, portfolio, job.interval)
         facts, waiting = decide(snapshot, job, conditions)
         # A follow-up's own key is kept for the run that leaves nothing.
         is_extra = bool(waiting) and not settings_and_kind(Known(snapshot), job)[1].revisable

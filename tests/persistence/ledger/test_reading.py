@@ -1,3 +1,4 @@
+import re
 from datetime import timedelta
 
 import numpy as np
@@ -10,11 +11,12 @@ from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
 from domain.core.known import Known
 from domain.core.run_events import RunFailed
+from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
 from persistence.server.database import open_database
 from persistence.signing.verification import verify_ledger
-from tests.persistence.ledger.samples import NOON, as_superuser, batch, reading
+from tests.persistence.ledger.samples import NOON, as_superuser, batch, reading, sale
 
 
 def test_queries_and_the_memory_index_both_agree_with_a_plain_search(live):
@@ -85,3 +87,24 @@ def test_a_database_from_a_later_release_is_left_alone(database):
     as_superuser(database, "UPDATE flexledger_version SET version_num = '9999'")
     with pytest.raises(InputError, match="later release"):
         open_database()
+
+
+def test_a_ledger_that_the_statistics_do_not_know_is_still_read_by_index(live, monkeypatch):
+    new = Ledger.open(live.engine, "a backtest", create=True)
+    for ledger in (live, new):
+        with live.engine.begin() as connection:
+            connection.exec_driver_sql("ANALYZE events")
+        ledger.append([batch(f"run-{n}", reading(n), sale(n)) for n in range(1500)])
+    passed_over, query = [], Ledger.query
+
+    def explained(ledger, sql, **values):
+        plan = "\n".join(line for (line,) in query(ledger, f"EXPLAIN ANALYZE {sql}", **values))
+        passed_over.extend(map(int, re.findall(r"(?:Removed by Filter: |actual .*rows=)(\d+)", plan)))
+        return query(ledger, sql, **values)
+
+    monkeypatch.setattr(Ledger, "query", explained)
+    interval = reading(700).interval
+    for source in (Snapshot(new, "fleet"), Snapshot.for_run(new, "fleet", interval)):
+        assert Known(source).covering(SeriesPublished, interval, topic="weather").interval == interval
+    assert len(list(new.rows(EventFilter(overlapping=interval)))) == 2
+    assert max(passed_over) < 20
