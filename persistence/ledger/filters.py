@@ -12,7 +12,7 @@ LENGTH_CLASS = "floor(ln(date_part('epoch', interval_end - interval_start) + 1))
 
 # A new backtest's ledger is in no statistics, so the planner would take it for empty and pick any index. These
 # name the ledger so that it cannot: the first hides which it is, and only `events_by_period` answers the second.
-BY_STREAM = "ledger_id = (SELECT %(ledger)s::integer)"
+OF_LEDGER = "ledger_id = (SELECT %(ledger)s::integer)"
 BY_PERIOD = "-ledger_id = -%(ledger)s::integer"
 _OPEN_ENDED_CLASS = 22  # of over a century
 
@@ -88,7 +88,7 @@ class EventFilter:
         """
         where, values = self.sql(prefix)
         if not self.is_of_a_period:
-            return f"events WHERE ledger_id = %(ledger)s AND {where}", values
+            return f"events WHERE {OF_LEDGER} AND {where}", values
         kinds = EventFilter(
             portfolio=self.portfolio,
             parties=self.parties,

@@ -15,7 +15,7 @@ from persistence.ledger.appending import Batch, Receipt, append_batches
 from persistence.ledger.archive_files import PLACES, Place, read_archived
 from persistence.ledger.arrays import ArrayReader, DamagedRecord, StoredArray
 from persistence.ledger.fact_cache import FactCache
-from persistence.ledger.filters import EventFilter, any_of
+from persistence.ledger.filters import OF_LEDGER, EventFilter, any_of
 from persistence.ledger.rows import COLUMNS, Row, decode_rows, first_hash
 
 LIVE = "live"
@@ -109,7 +109,7 @@ class Ledger:
             return
         where, parameters = any_of(filters)
         sql = (
-            f"SELECT {COLUMNS} FROM events WHERE ledger_id = %(ledger)s AND position > %(after)s AND {where}"
+            f"SELECT {COLUMNS} FROM events WHERE {OF_LEDGER} AND position > %(after)s AND {where}"
             f" ORDER BY position LIMIT {_PAGE_ROWS}"
         )
         while True:
@@ -155,7 +155,7 @@ class Ledger:
 
     def _rows_at(self, positions: list[int]) -> list[Row]:
         sql = (
-            f"SELECT {COLUMNS} FROM events WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b::bigint[])"
+            f"SELECT {COLUMNS} FROM events WHERE {OF_LEDGER} AND position = ANY(%(positions)b::bigint[])"
             " ORDER BY position"
         )
         return list(map(Row.of, self.query(sql, positions=positions)))

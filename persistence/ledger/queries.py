@@ -8,11 +8,11 @@ from typing import Any
 from domain.core.events import OPERATOR
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval, joined
-from persistence.ledger.filters import BY_STREAM, EventFilter
+from persistence.ledger.filters import OF_LEDGER, EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import COLUMNS, Envelope, Row
 
-_OF_TYPE = f"{BY_STREAM} AND portfolio = %(portfolio)s AND type = %(type)s"
+_OF_TYPE = f"{OF_LEDGER} AND portfolio = %(portfolio)s AND type = %(type)s"
 # One index probe for each stream, where GROUP BY would read every publication there has ever been.
 _FEED_ENDS = f"""
 WITH RECURSIVE streams(feed, owner) AS (
@@ -44,7 +44,7 @@ def rows_of_runs(ledger: Ledger, runs: Collection[str], matching: EventFilter) -
     # OFFSET keeps the planner to the primary key, where the filter could tempt it to scan a whole stream.
     sql = (
         f"SELECT {COLUMNS} FROM (SELECT own.* FROM appends, LATERAL (SELECT * FROM events"
-        " WHERE ledger_id = %(ledger)s AND position BETWEEN first_position AND last_position OFFSET 0) own"
+        f" WHERE {OF_LEDGER} AND position BETWEEN first_position AND last_position OFFSET 0) own"
         " WHERE appends.ledger_id = %(ledger)s AND appends.run = ANY(%(runs)s::text[])) events"
         f" WHERE {where} ORDER BY position"
     )
@@ -112,7 +112,7 @@ def intervals(ledger: Ledger, matching: EventFilter) -> set[Interval]:
 def position_at(ledger: Ledger, moment: datetime) -> int:
     """Where the ledger's head stood at a moment of the database's clock."""
     sql = (
-        "SELECT position FROM events WHERE ledger_id = %(ledger)s AND recorded_at <= %(moment)s"
+        f"SELECT position FROM events WHERE {OF_LEDGER} AND recorded_at <= %(moment)s"
         " ORDER BY position DESC LIMIT 1"
     )
     return next((position for (position,) in ledger.query(sql, moment=moment)), 0)
@@ -156,7 +156,7 @@ def decision_digests(ledger: Ledger, run_records: Collection[str]) -> dict[str, 
     return dict(
         ledger.query(
             "SELECT run, md5(string_agg(party || type || payload, '' ORDER BY position) FILTER (WHERE step <> ''))"
-            " FROM events WHERE ledger_id = %(ledger)s AND (step <> '' OR type = ANY(%(types)s))"
+            f" FROM events WHERE {OF_LEDGER} AND (step <> '' OR type = ANY(%(types)s))"
             " GROUP BY run ORDER BY min(position)",
             types=list(run_records),
         )

@@ -9,12 +9,12 @@ from domain.core.events import Fact
 from domain.core.input_events import FileIngested
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import HINDSIGHT, Header, Stream
-from persistence.ledger.filters import BY_PERIOD, BY_STREAM, LENGTH_CLASS, longest_of
+from persistence.ledger.filters import BY_PERIOD, LENGTH_CLASS, OF_LEDGER, longest_of
 from persistence.ledger.ledger import Ledger
 
 _FILES = FileIngested.__name__
 _HEADER = "interval_end, known_at, position, interval_start"
-_OF_PORTFOLIO = f"{BY_STREAM} AND portfolio = %(portfolio)s"
+_OF_PORTFOLIO = f"{OF_LEDGER} AND portfolio = %(portfolio)s"
 _OF_TOPIC = f"{_OF_PORTFOLIO} AND type = %(type)s AND topic = %(topic)s"
 _KNOWN = f"{_OF_TOPIC} AND party = %(party)s AND known_at <= %(as_of)s AND position <= %(head)s"
 
@@ -22,7 +22,7 @@ _KNOWN = f"{_OF_TOPIC} AND party = %(party)s AND known_at <= %(as_of)s AND posit
 def _overlapping(party: str, event_type: str) -> str:
     """The last condition says nothing new, but lets the index stop short of all the later events."""
     own = f"{BY_PERIOD} AND portfolio = %(portfolio)s AND party = {party} AND type = {event_type}"
-    longest = longest_of(f"(SELECT max({LENGTH_CLASS}) FROM events WHERE {own})")
+    longest = longest_of(f"(SELECT {LENGTH_CLASS} FROM events WHERE {own} ORDER BY 1 DESC LIMIT 1)")
     return f"AND interval_end > %(start)s AND interval_start < %(end)s AND interval_end < %(end)s + {longest}"
 
 
@@ -141,7 +141,7 @@ class Snapshot:
 
 def stored_headers(ledger: Ledger, portfolio: str) -> Iterator[tuple[Stream, Header]]:
     """Every header of a portfolio in the ledger's order, for an index that serves work on most of it."""
-    sql = f"SELECT type, topic, party, {_HEADER} FROM events WHERE ledger_id = %(ledger)s AND portfolio = %(name)s"
+    sql = f"SELECT type, topic, party, {_HEADER} FROM events WHERE {OF_LEDGER} AND portfolio = %(name)s"
     for row in ledger.query(sql + " ORDER BY position", name=portfolio):
         yield Stream._make(row[:3]), Header._make(row[3:])
 
@@ -151,9 +151,9 @@ def portfolio_names(ledger: Ledger) -> list[str]:
     found = ledger.query(
         f"""
         WITH RECURSIVE found(name) AS (
-            SELECT min(portfolio) FROM events WHERE {BY_STREAM}
+            SELECT min(portfolio) FROM events WHERE {OF_LEDGER}
             UNION ALL
-            SELECT (SELECT min(portfolio) FROM events WHERE {BY_STREAM} AND portfolio > name)
+            SELECT (SELECT min(portfolio) FROM events WHERE {OF_LEDGER} AND portfolio > name)
             FROM found WHERE name IS NOT NULL
         )
         SELECT name FROM found WHERE name IS NOT NULL

@@ -10,7 +10,7 @@ from sqlalchemy import Engine
 from domain.core.errors import Failure, InputError
 from persistence.ledger.arrays import DamagedRecord
 from persistence.ledger.claims import turn
-from persistence.ledger.filters import EventFilter
+from persistence.ledger.filters import OF_LEDGER, EventFilter
 from persistence.ledger.ledger import Ledger, list_ledgers
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, own_keys
 from persistence.signing.continuations import continuing
@@ -79,7 +79,7 @@ def checkpoint_problems(
     genuine = [checkpoint for checkpoint, fault in zip(checkpoints, faults, strict=True) if not fault]
     stored = dict(
         ledger.query(
-            "SELECT position, hash FROM events WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b)",
+            f"SELECT position, hash FROM events WHERE {OF_LEDGER} AND position = ANY(%(positions)b)",
             positions=[checkpoint.position for checkpoint in genuine],
         )
     )

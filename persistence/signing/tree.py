@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from persistence.ledger.arrays import DamagedRecord
+from persistence.ledger.filters import OF_LEDGER
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import Row, first_hash, party_tag
 from persistence.signing import merkle
@@ -63,7 +64,7 @@ class Tree:
         if wanted := [position for position in positions if position not in self._event_hashes]:
             sql = (
                 "SELECT position, hash FROM events"
-                " WHERE ledger_id = %(ledger)s AND position = ANY(%(positions)b::bigint[])"
+                f" WHERE {OF_LEDGER} AND position = ANY(%(positions)b::bigint[])"
             )
             self._event_hashes |= dict(self._ledger.query(sql, positions=wanted))
         if missing := [position for position in positions if position not in self._event_hashes]:

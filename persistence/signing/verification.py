@@ -9,7 +9,7 @@ from typing import NamedTuple
 from domain.accounting.events import EntriesPosted
 from persistence.ledger.archive_files import ArchiveUnreachable
 from persistence.ledger.arrays import ArrayReader, DamagedArray, DamagedRecord, referenced_arrays
-from persistence.ledger.filters import EventFilter
+from persistence.ledger.filters import OF_LEDGER, EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import Row
 from persistence.projections.balances import balance_problems
@@ -91,7 +91,7 @@ class Verifier:
         keys = "FROM appends WHERE ledger_id = %(ledger)s AND first_position <= %(head)s"
         if self._ledger.query(f"SELECT count(*) {keys}", head=self.head_position)[0][0] == self._runs:
             return []
-        run_there = "SELECT run FROM events WHERE ledger_id = %(ledger)s AND position = first_position"
+        run_there = f"SELECT run FROM events WHERE {OF_LEDGER} AND position = first_position"
         found = self._ledger.query(
             f"SELECT run {keys} AND run IS DISTINCT FROM ({run_there})", head=self.head_position
         )
@@ -101,8 +101,8 @@ class Verifier:
         """The result, once the last arrays are checked and no event is found outside the chain."""
         # One statement sees one moment, so an append in progress cannot look like an intruder.
         [(before, beyond)] = self._ledger.query(
-            "SELECT (SELECT min(position) FROM events WHERE ledger_id = %(ledger)s AND position < 1),"
-            " (SELECT min(position) FROM events WHERE ledger_id = %(ledger)s"
+            f"SELECT (SELECT min(position) FROM events WHERE {OF_LEDGER} AND position < 1),"
+            f" (SELECT min(position) FROM events WHERE {OF_LEDGER}"
             " AND position > (SELECT head_position FROM ledgers WHERE id = %(ledger)s))"
         )
         for stray, where in ((before, "before the ledger's start"), (beyond, "beyond the ledger's head")):
