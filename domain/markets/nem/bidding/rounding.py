@@ -11,6 +11,7 @@ from domain.markets.nem.bidding.set_points import SetPoints
 R = TypeVar("R", bound=Record)
 
 WATTS_IN_KW = 1000
+_NOISE_KW = 1e-6
 
 # By a field's unit. A tenth of a watt-hour is about a watt for one interval.
 _DECIMALS = {"_kw": 3, "_kwh": 4, "band_price_per_mwh": 2, "segment_price_per_mwh": 2}
@@ -62,7 +63,9 @@ def rounded_offers(offers: Offers) -> Offers:
             segment_load=None if offers.segment_load is None else offers.segment_load[kept],
         )
     )
-    return whole.replace(raise_ceiling_kw=np.maximum(whole.raise_ceiling_kw, to_watts(edge_kw)))
+    # A ceiling that reached the last edge still must. A negotiated one lies below it, and stays there.
+    reached_kw = np.where(offers.raise_ceiling_kw > edge_kw - _NOISE_KW, to_watts(edge_kw), -np.inf)
+    return whole.replace(raise_ceiling_kw=np.maximum(whole.raise_ceiling_kw, reached_kw))
 
 
 def rounded_set_points(set_points: SetPoints) -> SetPoints:

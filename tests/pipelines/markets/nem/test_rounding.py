@@ -49,3 +49,15 @@ def test_rounding_costs_next_to_nothing_keeps_every_promise_and_saves_most_of_th
         )
         assert (homes.sum_by_node(told.raise_kw) >= award.raise_kw - 1e-9).all()
         assert (np.abs(told.battery_kw) <= homes.battery_kw).all()
+
+
+def test_rounding_keeps_the_reserve_that_was_negotiated(cli, database, tmp_path):
+    portfolio = nem.write(tmp_path, homes=120, buses=10, battery_share=0.7, strategy="admm").portfolio
+    short = ("--set", 'rolling.horizon=["1x5min","2x30min"]', "--from", NOON[1], "--to", "2025-01-15T12:05")
+    sweep = ("--sweep", "rolling.round_from_homes=0,1", "--jobs", 1, "--json")
+    results = cli("backtest", portfolio, *short, *sweep).json["results"]
+    exact, rounded = (events(Ledger.open(database, each["ledger"]), OffersMade) for each in results)
+    for before, after in zip(exact, rounded, strict=True):
+        ceiling_kw = before.offers.raise_ceiling_kw
+        assert (ceiling_kw < before.offers.power_kw(before.offers.segment_kw) - 1).any()
+        assert after.offers.raise_ceiling_kw == pytest.approx(ceiling_kw, abs=0.01)
