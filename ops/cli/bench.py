@@ -1,5 +1,10 @@
 """`bench`."""
 
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
@@ -23,7 +28,8 @@ def bench(
     results = []
     for chosen in [name] if name else available:
         try:
-            measurements: list[Measurement] = import_module(available[chosen]).measure()
+            with _printing_on_standard_error():
+                measurements: list[Measurement] = import_module(available[chosen]).measure()
         except ModuleNotFoundError as missing:
             raise InputError(
                 f"benchmark {chosen} needs {missing.name}; install flexledger[bench]"
@@ -43,6 +49,20 @@ def benchmark_modules() -> dict[str, str]:
         for path in paths
         if "\ndef measure(" in path.read_text(encoding="utf-8")
     }
+
+
+@contextmanager
+def _printing_on_standard_error() -> Iterator[None]:
+    """Solvers print banners, from C and from other processes too, and these must not mix with the results."""
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(output, 1)
+        os.close(output)
 
 
 def _describe(benchmark: str, measurement: Measurement) -> str:
