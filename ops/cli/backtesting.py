@@ -95,9 +95,7 @@ def backtest(
         by_case = compare_portfolios(cases, strategies or (), progress_bar, warn, jobs)
         outcomes = [(settings, each) for settings, own in zip(cycle(swept), by_case) for each in own]
         ledgers += [each.ledger for _, each in outcomes]
-        labels += [
-            ", ".join([each.strategy, *as_overrides(settings)]) for settings, each in outcomes if sweeps
-        ]
+        labels += [_label(settings, each, len(portfolios) > 1) for settings, each in outcomes if sweeps]
     if as_json:
         results = [asdict(each) | {"swept": _as_values(settings)} for settings, each in outcomes]
         print_json({"results": results})
@@ -172,6 +170,11 @@ def _print_sweep(outcomes: Sequence[tuple[dict[str, str], "BacktestResult"]]) ->
     for result in results:
         if result.price_gaps:
             say(f"Gaps in {result.ledger}: {gaps_text(result.price_gaps)}")
+
+
+def _label(settings: dict[str, str], result: "BacktestResult", names_portfolio: bool) -> str:
+    swept = as_overrides({key: text for key, text in settings.items() if key != "strategy"})
+    return ", ".join([*([result.portfolio] if names_portfolio else []), result.strategy, *swept])
 
 
 def _as_values(settings: dict[str, str]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import date, datetime, time
 from decimal import Decimal
 from functools import partial
 from math import isfinite
@@ -86,8 +86,10 @@ def _plain(value: Any) -> Any:
         return [_plain(inner) for inner in value]
     if isinstance(value, Decimal | float):
         return float(value) if isfinite(value) else None
-    if isinstance(value, datetime):
+    if isinstance(value, datetime) and value.tzinfo:
         return format_utc(value)
+    if isinstance(value, date | time):
+        return value.isoformat()
     return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 

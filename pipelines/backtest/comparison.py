@@ -1,6 +1,7 @@
 """Backtesting several strategies, settings and portfolios, on this machine's cores or on a Dask cluster."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -63,8 +64,20 @@ def compare_portfolios(
                 results = on_cores(engine, backtests, jobs or usable_cores(), progress, conditions)
     finally:
         engine.dispose()
-    by_ledger = {result.ledger: result for result in results}
-    return [with_shares([by_ledger[each.ledger_name] for each in own]) for own in by_case]
+    by_ledger = _with_shares_by_ledger(backtests, results)
+    return [[by_ledger[each.ledger_name] for each in own] for own in by_case]
+
+
+def _with_shares_by_ledger(
+    backtests: Sequence[Backtest], results: Sequence[BacktestResult]
+) -> dict[str, BacktestResult]:
+    """Those that differ in strategy alone are compared, even if a sweep made separate cases of them."""
+    alike = defaultdict[tuple[str, int], list[BacktestResult]](list)
+    for backtest, result in zip(backtests, results, strict=True):
+        settings = backtest.portfolio.model_dump_json(exclude={"strategy"})
+        # Cases that have the same period, homes and files share one list of data.
+        alike[settings, id(backtest.data)].append(result)
+    return {result.ledger: result for own in alike.values() for result in with_shares(own)}
 
 
 class _Inputs:

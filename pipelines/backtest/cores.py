@@ -79,6 +79,8 @@ class _Team:
 
     def lead_worker(self) -> None:
         """In a thread: start a worker, and hand it backtests once it is ready."""
+        # The worker inherits this, so that Ctrl-C is ours alone to act on, even while it is starting.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             if worker := None if self._stopped.wait(START_AFTER_S) else self._start_worker():
                 with suppress(BrokenPipeError), worker:
@@ -145,7 +147,6 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 def _serve() -> None:
     """Answers each backtest with its shares done, and then its result or error. It ends with its parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     parent = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints joins standard error

@@ -93,6 +93,28 @@ def test_values_that_make_the_same_backtest_share_it(cli, portfolio):
     assert first["ledger"] == second["ledger"]
 
 
+def test_a_swept_strategy_has_its_share_of_the_perfect_one_with_the_same_settings(cli, portfolio):
+    evening = ("--from", "2025-01-15T18:30", "--to", "2025-01-15T18:45", "--ignore-network")
+    sweep = ("--sweep", "strategy=elastic,perfect", "--sweep", 'rolling.fcas=["6SEC"],["6SEC","5MIN"]')
+    results = cli("backtest", portfolio, *evening, *sweep, "--jobs", 1, "--json").json["results"]
+    gains = [each["gain_over_self_consumption"] for each in results]
+    assert 0 < gains[2] != gains[3]
+    assert [each["share_of_perfect"] for each in results] == pytest.approx(
+        [gains[0] / gains[2], gains[1] / gains[3], 1, 1]
+    )
+
+
+def test_a_swept_date_is_text_in_the_json(cli, tmp_path):
+    cli("init", tmp_path, "--market", "nem-tariffs")
+    sweep = "tariffs.demand.import_per_kwh=[{ rate = 0.1, valid_from = 2024-07-01 }]"
+    finished = cli(
+        "backtest", tmp_path / "portfolio.toml", *PERIOD, "--sweep", sweep, "--strategy", "elastic", "--json"
+    )
+    assert finished.json["results"][0]["swept"] == {
+        "tariffs.demand.import_per_kwh": [{"rate": 0.1, "valid_from": "2024-07-01"}]
+    }
+
+
 def test_a_bad_value_stops_a_sweep_before_any_ledger_is_made(cli, portfolio):
     refused = cli("backtest", portfolio, *PERIOD, "--sweep", "rolling.sustain_minutes=5,-1", status=2)
     assert "sustain_minutes" in refused.err
