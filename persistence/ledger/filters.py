@@ -16,8 +16,8 @@ OF_LEDGER = "ledger_id = (SELECT %(ledger)s::integer)"
 BY_PERIOD = "-ledger_id = -%(ledger)s::integer"
 _OPEN_ENDED_CLASS = 22  # of over a century
 
-# Steps through the index to each combination that it holds, and reads only the period's part of those wanted.
-_OF_PERIOD = f"""(
+# Steps through the index to each combination that it holds.
+KINDS = f"""
 WITH RECURSIVE kinds(portfolio, party, type, length_class) AS (
     (SELECT portfolio, party, type, {LENGTH_CLASS} FROM events WHERE {BY_PERIOD} ORDER BY 1, 2, 3, 4 LIMIT 1)
     UNION ALL
@@ -26,11 +26,12 @@ WITH RECURSIVE kinds(portfolio, party, type, length_class) AS (
         AND (portfolio, party, type, {LENGTH_CLASS}) > (kinds.portfolio, kinds.party, kinds.type, length_class)
         ORDER BY 1, 2, 3, 4 LIMIT 1
     ) later
-)
+)"""
+OF_KIND = f"""events WHERE {BY_PERIOD}
+AND (portfolio, party, type, {LENGTH_CLASS}) = (kind.portfolio, kind.party, kind.type, length_class)"""
+_OF_PERIOD = f"""({KINDS}
 SELECT own.* FROM (SELECT * FROM kinds WHERE {{wanted}} OFFSET 0) kind, LATERAL (
-    SELECT * FROM events WHERE {BY_PERIOD}
-    AND (portfolio, party, type, {LENGTH_CLASS}) = (kind.portfolio, kind.party, kind.type, length_class)
-    AND interval_end >= {{first_end}} AND interval_end <= {{last_end}} OFFSET 0
+    SELECT * FROM {OF_KIND} AND interval_end >= {{first_end}} AND interval_end <= {{last_end}} OFFSET 0
 ) own) events"""
 
 
@@ -58,7 +59,6 @@ class EventFilter:
     starting_after: datetime | None = None
     starting_before: datetime | None = None
     known_by: datetime | None = None
-    recorded_after: datetime | None = None
     head: int | None = None  # the last position that counts
     positions: Sequence[int] | None = None  # a range costs no more than its two ends
 
@@ -87,17 +87,11 @@ class EventFilter:
         The cost for a period does not grow with the ledger.
         """
         where, values = self.sql(prefix)
-        if not self.is_of_a_period:
+        # Every source file has the same interval, so only the index of streams tells them apart.
+        is_of_streams = self.portfolio and self.types and self.topics and self.parties
+        if not self.is_of_a_period or (is_of_streams and (self.exactly or self.ending_between)):
             return f"events WHERE {OF_LEDGER} AND {where}", values
-        kinds = EventFilter(
-            portfolio=self.portfolio,
-            parties=self.parties,
-            types=self.types,
-            other_types_than=self.other_types_than,
-        )
-        wanted, more = kinds.sql(f"{prefix}k")
-        if self.open_ended is False:
-            wanted += f" AND length_class < {_OPEN_ENDED_CLASS}"
+        wanted, more = self.kinds(f"{prefix}k")
         first_end, last_end = f"%({prefix}first)s", f"%({prefix}last)s"
         if ends := (self.exactly.end,) * 2 if self.exactly else self.ending_between:
             more |= {f"{prefix}first": ends[0], f"{prefix}last": ends[1]}
@@ -106,6 +100,16 @@ class EventFilter:
             last_end += f" + {longest_of('length_class')}"
         events = _OF_PERIOD.format(wanted=wanted, first_end=first_end, last_end=last_end)
         return f"{events} WHERE {where}", values | more
+
+    def kinds(self, prefix: str) -> tuple[str, dict[str, Any]]:
+        """As `sql`, for the rows of `KINDS` that may have some of its events."""
+        wanted, values = EventFilter(
+            portfolio=self.portfolio,
+            parties=self.parties,
+            types=self.types,
+            other_types_than=self.other_types_than,
+        ).sql(prefix)
+        return wanted + f" AND length_class < {_OPEN_ENDED_CLASS}" * (self.open_ended is False), values
 
     def _conditions(self) -> list[tuple[str, Any]]:
         span = self.positions if isinstance(self.positions, range) else None
@@ -129,7 +133,6 @@ class EventFilter:
             ("interval_start > {}", self.starting_after),
             ("interval_start < {}", self.starting_before),
             ("known_at <= {}", self.known_by),
-            ("recorded_at > {}", self.recorded_after),
             ("position <= {}", self.head),
             ("position >= {}", None if span is None else span.start),
             ("position < {}", None if span is None else span.stop),

@@ -1,5 +1,6 @@
 """Questions about many events that the database answers without handing the events over."""
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
@@ -8,7 +9,7 @@ from typing import Any
 from domain.core.events import OPERATOR
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval, joined
-from persistence.ledger.filters import OF_LEDGER, EventFilter
+from persistence.ledger.filters import KINDS, OF_KIND, OF_LEDGER, EventFilter, longest_of
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import COLUMNS, Envelope, Row
 
@@ -25,6 +26,16 @@ WITH RECURSIVE streams(feed, owner) AS (
 )
 SELECT feed, owner, (SELECT max(interval_end) FROM events WHERE {_OF_TYPE} AND topic = feed AND party = owner)
 FROM streams
+"""
+# Of each kind, the event that starts first is among those that end soon after the first to end.
+_EXTENT = f"""{KINDS}
+SELECT min(first_start), max(last_end) FROM (SELECT * FROM kinds WHERE {{wanted}} OFFSET 0) kind,
+LATERAL (SELECT interval_end first_end FROM {OF_KIND} AND {{where}} ORDER BY 1 LIMIT 1) first,
+LATERAL (SELECT interval_end last_end FROM {OF_KIND} AND {{where}} ORDER BY 1 DESC LIMIT 1) last,
+LATERAL (
+    SELECT min(interval_start) first_start FROM {OF_KIND} AND {{where}}
+    AND interval_end >= first_end AND interval_end <= first_end + {longest_of("length_class")}
+) early
 """
 
 
@@ -100,7 +111,8 @@ def newest_standing_payloads(
 
 def extent(ledger: Ledger, matching: EventFilter) -> Interval | None:
     """From the earliest start to the latest end of the events' intervals."""
-    [(start, end)] = _select(ledger, "min(interval_start), max(interval_end)", matching)
+    (where, values), (wanted, more) = matching.sql(), matching.kinds("k")
+    [(start, end)] = ledger.query(_EXTENT.format(wanted=wanted, where=where), **values, **more)
     return None if start is None else Interval(start, end)
 
 
@@ -111,11 +123,13 @@ def intervals(ledger: Ledger, matching: EventFilter) -> set[Interval]:
 
 def position_at(ledger: Ledger, moment: datetime) -> int:
     """Where the ledger's head stood at a moment of the database's clock."""
-    sql = (
-        f"SELECT position FROM events WHERE {OF_LEDGER} AND recorded_at <= %(moment)s"
-        " ORDER BY position DESC LIMIT 1"
-    )
-    return next((position for (position,) in ledger.query(sql, moment=moment)), 0)
+    sql = f"SELECT recorded_at > %(moment)s FROM events WHERE {OF_LEDGER} AND position = %(position)s"
+
+    def is_later(position: int) -> bool:
+        return any(later for (later,) in ledger.query(sql, moment=moment, position=position))
+
+    # Each append reads the clock while it holds the ledger's lock, so the times are in order.
+    return bisect_right(range(1, ledger.head()[0] + 1), False, key=is_later)
 
 
 def spans(ledger: Ledger, matching: EventFilter) -> list[Interval]:

@@ -9,10 +9,12 @@ from domain.core.events import Fact
 from domain.core.input_events import FileIngested
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import HINDSIGHT, Header, Stream
+from domain.core.operation_events import AlertsChanged
 from persistence.ledger.filters import BY_PERIOD, LENGTH_CLASS, OF_LEDGER, longest_of
 from persistence.ledger.ledger import Ledger
 
-_FILES = FileIngested.__name__
+# These overlap every window and are added for ever, and no run reads them.
+_STEPPED_OVER = [FileIngested.__name__, AlertsChanged.__name__]
 _HEADER = "interval_end, known_at, position, interval_start"
 _OF_PORTFOLIO = f"{OF_LEDGER} AND portfolio = %(portfolio)s"
 _OF_TOPIC = f"{_OF_PORTFOLIO} AND type = %(type)s AND topic = %(topic)s"
@@ -39,21 +41,21 @@ WITH RECURSIVE found(name) AS (
 SELECT name FROM found WHERE name IS NOT NULL
 """
 
-# Every stream with its headers in a window. Each source file is a stream of its own, so those are stepped over.
+# Every stream with its headers in a window. One step passes all source files, though each is a stream.
 _ALL_IN_WINDOW = f"""
 WITH RECURSIVE streams(kind, subject, owner) AS (
     (SELECT type, topic, party FROM events WHERE {_OF_PORTFOLIO} ORDER BY 1, 2, 3 LIMIT 1)
     UNION ALL
     SELECT later.* FROM streams, LATERAL (
         SELECT type, topic, party FROM events WHERE {_OF_PORTFOLIO}
-        AND (type, topic, party) > (kind, CASE kind WHEN %(files)s THEN %(last_text)s ELSE subject END, owner)
+        AND (type, topic, party) > (kind, CASE WHEN kind = ANY(%(skipped)s) THEN %(last_text)s ELSE subject END, owner)
         ORDER BY 1, 2, 3 LIMIT 1
     ) later
 )
 SELECT kind, subject, owner, own.* FROM streams LEFT JOIN LATERAL (
     SELECT {_HEADER} FROM events WHERE {_OF_PORTFOLIO} AND (type, topic, party) = (kind, subject, owner)
     AND position <= %(head)s {_overlapping("owner", "kind")} OFFSET 0
-) own ON true WHERE kind <> %(files)s
+) own ON true WHERE kind <> ALL(%(skipped)s)
 """
 
 
@@ -75,7 +77,12 @@ class Snapshot:
     def for_run(cls, ledger: Ledger, portfolio: str, interval: Interval) -> "Snapshot":
         """A run asks about most streams in its own interval, so one query answers for them all."""
         snapshot = cls(ledger, portfolio, window=interval)
-        asked = {"start": interval.start, "end": interval.end, "files": _FILES, "last_text": chr(0x10FFFF)}
+        asked = {
+            "start": interval.start,
+            "end": interval.end,
+            "skipped": _STEPPED_OVER,
+            "last_text": chr(0x10FFFF),
+        }
         for row in ledger.query(_ALL_IN_WINDOW, **asked, **snapshot._scope):
             if ((stream := Stream._make(row[:3])), interval) not in snapshot._in_window:
                 snapshot._parties.setdefault(stream[:2], []).append(stream.party)
@@ -87,7 +94,7 @@ class Snapshot:
 
     def parties(self, event_type: str, topic: str) -> Sequence[str]:
         """Every party that has an event of this type and topic, even one recorded since the snapshot."""
-        if self._has_all_streams and event_type != _FILES:
+        if self._has_all_streams and event_type not in _STEPPED_OVER:
             return self._parties.get((event_type, topic), ())
         if (event_type, topic) not in self._parties:
             found = self._ledger.query(_PARTIES, type=event_type, topic=topic, **self._scope)
@@ -116,7 +123,7 @@ class Snapshot:
     def overlapping(self, stream: Stream, interval: Interval, as_of: datetime) -> list[Header]:
         """The stream's events that overlap the interval and were known by `as_of`."""
         clause, window = _OVERLAPPING, self._window
-        if interval == ALWAYS and window:
+        if interval == ALWAYS:  # such as the settings, which are asked for again and again
             window = ALWAYS
         elif window is None or interval.start < window.start or interval.end > window.end:
             return self._headers(stream, clause, as_of=as_of, start=interval.start, end=interval.end)

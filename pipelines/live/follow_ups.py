@@ -99,7 +99,7 @@ class FollowUps:
         return [job for job in jobs if self.ledger.receipt(job.key(self.portfolio.name)) is None]
 
     def _kinds(self) -> dict[str, tuple[Portfolio, RunKind]]:
-        known = Known(Snapshot(self.ledger, self.portfolio.name, window=ALWAYS))
+        known = Known(Snapshot(self.ledger, self.portfolio.name))
         used = completing_kinds(known) if known.parties(PortfolioConfigured) else []
         return {kind.name: (portfolio, kind) for portfolio, kind in used if kind.follows}
 

@@ -14,7 +14,7 @@ from domain.core.errors import InputError
 from domain.core.input_events import FileIngested
 from domain.core.intervals import Interval
 from persistence.ledger.filters import EventFilter
-from persistence.ledger.queries import topics
+from persistence.ledger.queries import position_at, topics
 from pipelines.feeds.downloads.downloads import Downloads
 from pipelines.feeds.downloads.settings import LiveFeed
 from pipelines.feeds.tabular.options import DataOptions
@@ -147,10 +147,10 @@ class LivePoller:
 
 
 def _recorded_names(live: LivePortfolio, file: PortfolioFile, age: timedelta) -> set[str]:
-    files = EventFilter(
-        portfolio=file.portfolio.name, types=[FileIngested.__name__], recorded_after=live.now() - age
-    )
-    return topics(live.ledger, files)
+    ledger = live.ledger
+    recent = range(position_at(ledger, live.now() - age) + 1, ledger.head()[0] + 1)
+    files = EventFilter(portfolio=file.portfolio.name, types=[FileIngested.__name__], positions=recent)
+    return topics(ledger, files)
 
 
 def _record(live: LivePortfolio, readings: Sequence[Reading], intake: Intake) -> list[str]:
@@ -163,7 +163,7 @@ def _record(live: LivePortfolio, readings: Sequence[Reading], intake: Intake) ->
     causes = [""] * len(readings)
     for number, reading in enumerate(readings):
         try:
-            added = ingest(live.ledger, inputs, [reading()])
+            added = ingest(live.ledger, inputs, [reading()], live.now)
         except InputError as error:
             causes[number] = str(error)
             intake.problems.append(str(error))

@@ -7,7 +7,7 @@ from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval, instant
 from domain.core.run_events import RunCompleted
 from persistence.ledger.filters import EventFilter
-from persistence.ledger.queries import extent
+from persistence.ledger.queries import any_event
 from pipelines.engine.executor import Job
 from pipelines.engine.wiring import strategy_of
 from pipelines.live.live_portfolio import LivePortfolio
@@ -37,7 +37,7 @@ class Tracking:
                 overlapping=Interval(now - _LONGEST_INTERVAL, instant(now).end),
             )
             begun = kind.intervals(portfolio, Interval(now - _LONGEST_INTERVAL, instant(now).end))
-            if begun and extent(ledger, news):
+            if begun and any_event(ledger, news):
                 job = Job(kind.name, begun[-1], now)
                 record_run(ledger, portfolio.name, job, runner.follow_ups.conditions, again=True)
         self._seen = head
