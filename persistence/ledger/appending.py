@@ -38,6 +38,11 @@ SELECT head_position, head_hash, clock_timestamp(),
 FROM ledgers WHERE id = %s FOR NO KEY UPDATE
 """
 
+_KNOWN_ARRAYS = """
+SELECT hash, true FROM arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
+UNION ALL SELECT hash, false FROM archived_arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
+"""
+
 
 class Conflict(Failure):
     """The run's key is already recorded with other content."""
@@ -119,14 +124,16 @@ def _compress_new(
     """Write the arrays that are not stored yet into the file, and return the size of each by its hash."""
     if not writer.arrays:
         return {}
-    query = "SELECT hash FROM arrays WHERE ledger_id = %s AND hash = ANY(%b)"
-    stored = {digest for (digest,) in cursor.execute(query, [ledger_id, list(writer.arrays)])}
+    known = cursor.execute(_KNOWN_ARRAYS, {"ledger": ledger_id, "digests": list(writer.arrays)}).fetchall()
+    stored = {digest for digest, is_in_database in known if is_in_database}
+    archived = {digest for digest, _ in known} - stored
     encoder, sizes = Encoder(), {}
     for digest, array in writer.arrays.items():
         if digest in stored:
             encoder.note_stored(digest, array)
         else:
-            sizes[digest] = file.write(encoder.encode(digest, array))
+            # One that returns from the archive takes no base, since that base may be stored as a difference from it.
+            sizes[digest] = file.write((Encoder() if digest in archived else encoder).encode(digest, array))
             release_pages(array)
     return sizes
 

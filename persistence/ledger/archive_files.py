@@ -138,8 +138,7 @@ def read_archived(places: Iterable[Place]) -> dict[str, StoredArray]:
         archives = list(dict.fromkeys(filter(None, [configured_archive(), recorded])))
         for neighbours in _close_together(own):
             start, end = neighbours[0].start_byte, neighbours[-1].start_byte + neighbours[-1].size_bytes
-            reads = ((archive, archive.read(name, start, end)) for archive in archives)
-            archive, content = next((read for read in reads if read[1] is not None), (recorded, None))
+            archive, content = _first_copy(archives, name, start, end)
             for place in neighbours:
                 data = (
                     content
@@ -147,6 +146,22 @@ def read_archived(places: Iterable[Place]) -> dict[str, StoredArray]:
                 )
                 found[place.digest] = StoredArray(data or None, archive.path(name))
     return found
+
+
+def _first_copy(
+    archives: list[Archive], name: str, start_byte: int, end_byte: int
+) -> tuple[Archive, bytes | None]:
+    """An archive that does not answer matters only if no other has the file."""
+    outage = None
+    for archive in archives:
+        try:
+            if (content := archive.read(name, start_byte, end_byte)) is not None:
+                return archive, content
+        except ArchiveUnreachable as error:
+            outage = error
+    if outage:
+        raise outage
+    return archives[-1], None
 
 
 def _close_together(places: list[Place]) -> Iterator[list[Place]]:

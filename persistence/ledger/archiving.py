@@ -15,8 +15,8 @@ from domain.core.errors import Failure, InputError
 from domain.core.input_events import FileIngested
 from domain.core.intervals import ALWAYS
 from persistence.ledger.archive_files import Archive, packed
-from persistence.ledger.array_codec import Encoder
-from persistence.ledger.arrays import ArrayReader, DamagedArray, StoredArray, referenced_arrays
+from persistence.ledger.array_codec import HEAD_BYTES, Encoder
+from persistence.ledger.arrays import ArrayReader, DamagedArray, StoredArray, bases_in, referenced_arrays
 from persistence.ledger.claims import claim
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger, transaction
@@ -27,6 +27,7 @@ USUAL_AGE_DAYS = 90
 
 FILE_BYTES = 64 * 2**20
 _LONGEST_JOB_S = 24 * 3600
+_HEADS_AT_ONCE = 10_000
 
 
 @dataclass
@@ -101,7 +102,21 @@ def _old_arrays(ledger: Ledger, before: datetime) -> list[str]:
     )
     rows = chain(ledger.rows(lasting), ledger.rows(after=old_to))
     in_use = {digest for row in rows for digest in referenced_arrays(row.payload)}
+    bases = in_use
+    while bases := _bases_of(ledger, list(bases)) - in_use:
+        in_use |= bases
     return [digest for (digest,) in held if digest not in in_use]
+
+
+def _bases_of(ledger: Ledger, digests: list[str]) -> set[str]:
+    """The arrays from which these are stored as differences, and without which they cannot be read."""
+    sql = f"SELECT substr(data, 1, {HEAD_BYTES}) FROM arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)"
+    return {
+        base
+        for first in range(0, len(digests), _HEADS_AT_ONCE)
+        for (head,) in ledger.query(sql, digests=digests[first : first + _HEADS_AT_ONCE])
+        for base in bases_in(StoredArray(head))
+    }
 
 
 def _in_files(ledger: Ledger, digests: list[str], problems: list[str]) -> Iterator[dict[str, bytes]]:

@@ -26,6 +26,8 @@ from numpy.typing import NDArray
 
 from domain.core.records import Floats, Ints
 
+HEAD_BYTES = 1024  # of stored bytes, which are enough for `bases_of`
+
 _COUNTED = b"FLC1"
 _LEVEL = 3
 _SCALES = np.array([1, 100, 1000, 1024, 10_000, 100_000])

@@ -112,7 +112,7 @@ class ArrayReader:
         found, wanted = dict[str, StoredArray](), set(digests)
         while wanted := {digest for digest in wanted if digest not in self._cache and digest not in found}:
             found |= dict.fromkeys(wanted, StoredArray(None)) | dict(self._fetch(wanted))
-            wanted = {base for digest in wanted for base in _bases(found[digest])}
+            wanted = {base for digest in wanted for base in bases_in(found[digest])}
         faults = {}
         for digest in digests:
             try:
@@ -133,7 +133,7 @@ class ArrayReader:
         if digest in needed_by:
             raise DamagedArray(digest, "needs itself to be decoded")
         try:
-            bases = {base: self._decode(base, found, (*needed_by, digest)) for base in _bases(stored)}
+            bases = {base: self._decode(base, found, (*needed_by, digest)) for base in bases_in(stored)}
         except DamagedArray as fault:
             raise DamagedArray(digest, f"needs {fault.digest}, which {fault.fault}") from fault
         try:
@@ -147,7 +147,8 @@ class ArrayReader:
         return self._cache[digest]
 
 
-def _bases(stored: StoredArray) -> list[str]:
+def bases_in(stored: StoredArray) -> list[str]:
+    """The arrays that are needed to decode it, as far as its bytes can be trusted to say."""
     try:
         return [base for base in bases_of(stored.data or b"") if isinstance(base, str) and base.isalnum()]
     except _UNDECODABLE:

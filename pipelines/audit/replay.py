@@ -16,7 +16,8 @@ from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import EventSource, Header, Known, Stream
 from domain.core.run_events import RunCompleted
 from domain.core.trading_events import TradingHalted
-from persistence.ledger.arrays import ArrayWriter
+from persistence.ledger.archive_files import ArchiveUnreachable
+from persistence.ledger.arrays import ArrayWriter, DamagedRecord
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.rows import Envelope, Row, encode
@@ -103,7 +104,7 @@ def replay_run(replay: Replay, record: ReplayedRecord, rows: Sequence[Row]) -> l
             replay.decided_otherwise[key] = difference
             replay.releases.add(completed.versions)
         return facts
-    except InputError:
+    except (InputError, ArchiveUnreachable):
         raise
     except Exception as error:  # A damaged record can fail in any way; each is a difference, not a crash.
         replay.differences[key] = _not_recomputed(error)
@@ -132,7 +133,7 @@ class _RecordedRun:
         """The first difference, if any; and the decisions, if their bytes are those recorded."""
         try:
             facts = decide(self._source, self._job, self._conditions).facts[:-1]
-        except InputError:
+        except (InputError, ArchiveUnreachable, DamagedRecord):  # which another release does not excuse
             raise
         except Exception as error:
             return _not_recomputed(error), []

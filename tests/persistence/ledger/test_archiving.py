@@ -4,13 +4,17 @@ import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from zipfile import ZipFile
 
 import httpx
+import numpy as np
 import pytest
 
+from domain.core.intervals import ALWAYS
 from persistence.ledger import archiving
 from persistence.ledger.archive_files import Archive
+from persistence.ledger.array_codec import bases_of
 from persistence.ledger.ledger import Ledger
 from tests.ops.portfolios import write_nem
 from tests.persistence.ledger.samples import as_superuser, batch, reading
@@ -132,6 +136,59 @@ def test_what_a_live_run_needs_stays_and_what_is_used_again_comes_back(cli, live
     live.append([batch("again", reading(1, size=200))])
     shutil.rmtree(tmp_path / "cold")
     assert Ledger.open(live.engine).load([3])[0].event.values[0, 0, 0] == 1
+
+
+def alike():
+    """Two readings, of which the later in an append is stored as a difference from the earlier."""
+    fact, noise = (
+        reading(1, size=2000),
+        np.random.default_rng(0).integers(0, 10**6, (1, 1, 2000)).astype(float),
+    )
+    return [replace(fact, event=fact.event.replace(values=noise + shift)) for shift in (0, 1)]
+
+
+def test_the_base_of_an_array_that_stays_stays_too(cli, live, tmp_path):
+    base, difference = alike()
+    live.append([batch("first", base, replace(difference, interval=ALWAYS), reading(2, size=200))])
+    assert any(bases_of(data) for (data,) in live.query("SELECT data FROM arrays"))
+    assert cli("db", "archive", "--to", tmp_path / "cold", *NOW, "--json").json["arrays"] == 1
+    shutil.rmtree(tmp_path / "cold")
+    assert Ledger.open(live.engine).load([2])[0].event.equals(difference.event)
+
+
+def test_a_base_that_returns_is_not_stored_as_a_difference_from_what_needs_it(
+    cli, live, tmp_path, monkeypatch
+):
+    base, difference = alike()
+    live.append([batch("first", base, difference)])
+    old_arrays = archiving._old_arrays
+    monkeypatch.setattr(
+        archiving, "_old_arrays", lambda *given: old_arrays(*given)[:1]
+    )  # as if it were killed
+    cli("db", "archive", "--to", tmp_path / "cold", *NOW)
+    assert all(bases_of(data) for (data,) in live.query("SELECT data FROM arrays"))
+    live.append([batch("again", difference, base)])
+    assert cli("verify", "--json").json["arrays"] == 2
+
+
+def test_an_outage_is_no_verdict_and_hides_no_other_archive(cli, live, traded, tmp_path, monkeypatch):
+    cli("db", "archive", "--to", tmp_path / "cold", *NOW)
+    (tmp_path / "other" / only_file(live)).mkdir(parents=True)  # which cannot be read
+    monkeypatch.setenv("FLEXLEDGER_ARCHIVE", str(tmp_path / "other"))
+    cli("verify")
+    shutil.rmtree(tmp_path / "cold")
+    refused = cli("replay", status=1)
+    assert "cannot be used" in refused.err and "different" not in refused.out
+
+
+def test_another_release_does_not_excuse_a_missing_input(cli, live, traded, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipelines.audit.replay.code_versions", lambda: "another release")
+    as_superuser(
+        live.engine,
+        "DELETE FROM arrays USING events WHERE topic = 'nem_predispatch' AND strpos(payload, arrays.hash) > 0",
+    )
+    replayed = cli("replay", "--json", status=1).json
+    assert replayed["different"] > 0 == replayed["other_release"]
 
 
 def test_nothing_leaves_the_database_unless_it_reads_back(cli, live, traded, tmp_path, monkeypatch):

@@ -17,8 +17,10 @@ from persistence.projections.balances import current_balances
 from persistence.signing.checkpoint_store import CheckpointStore
 from pipelines.live.intake import changed_files
 from pipelines.live.recording import utc_now
+from pipelines.orchestration.checks import archive_ledger
 from pipelines.orchestration.definitions import build_definitions
 from pipelines.orchestration.instance import SERIAL_TAG
+from tests.persistence.ledger.samples import as_superuser, batch, reading
 from tests.pipelines.live_fleet import START, STEP, Fleet
 
 BRUSSELS = ZoneInfo("Europe/Brussels")
@@ -180,3 +182,23 @@ def test_each_check_passes_and_can_fail(live, database, tmp_path):
     assert "over the limit" in failed["secure_bids"]
     assert "accounts of north sum to" in failed["balanced_books"]
     assert "but its entries sum to" in failed["intact_ledger"]
+
+
+def test_the_nightly_job_archives_once_it_is_told_where_and_fails_on_damage(
+    other_markets, live, tmp_path, monkeypatch
+):
+    def succeeds_and_leaves():
+        result = archive_ledger.execute_in_process(raise_on_error=False)
+        return result.success, live.query("SELECT count(*) FROM arrays")[0][0]
+
+    assert other_markets.resolve_schedule_def("archive_ledger_schedule").cron_schedule == "11 3 * * *"
+    live.append([batch("first", reading(1, size=30), reading(2, size=40))])
+    monkeypatch.setenv("FLEXLEDGER_ARCHIVE_AFTER_DAYS", "0")
+    assert succeeds_and_leaves() == (True, 2)
+    monkeypatch.setenv("FLEXLEDGER_ARCHIVE", str(tmp_path / "cold"))
+    assert succeeds_and_leaves() == (True, 0)
+    assert live.load([2])[0].event.equals(reading(2, size=40).event)
+
+    live.append([batch("second", reading(3, size=50))])
+    as_superuser(live.engine, "UPDATE arrays SET data = 'junk'")
+    assert succeeds_and_leaves() == (False, 1)
