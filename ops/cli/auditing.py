@@ -114,6 +114,11 @@ def continues(
     else:
         added = f"{later.position - earlier.position:,} events to {earlier.label} of ledger {earlier.ledger}"
         say(f"{new} FAILS: {fault}." if fault else f"{new} is sound: it only adds {added}.")
+        if not (fault or earlier.root):
+            say(
+                "  Release 1.0 made that checkpoint, so this shows only that its last event was kept. "
+                "An audit file that is exported with it as --since shows that the others were."
+            )
     raise typer.Exit(1 if fault else 0)
 
 
@@ -190,8 +195,8 @@ def _print_verified(file: Path, audit: "AuditFile") -> None:
         say(f"  They agree with {audit.checkpoints:,} of your checkpoints.")
     if audit.uncompared_checkpoints:
         say(
-            f"  It cannot be compared with your last {audit.uncompared_checkpoints:,} checkpoints, which came "
-            "after its events. A file exported with the newest as --since can."
+            f"  It is not compared with {audit.uncompared_checkpoints:,} of your checkpoints, which release 1.0 made. "
+            "A file that is exported with the last of them as --since is."
         )
     if audit.later_checkpoints:
         say(

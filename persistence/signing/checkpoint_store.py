@@ -93,12 +93,9 @@ class Checkpoint(Record):
 def read_checkpoint(path: Path) -> Checkpoint:
     """The checkpoint in a file that a user names."""
     try:
-        # Editors and shells on Windows may have saved it with a byte-order mark.
-        return Checkpoint.model_validate(json.loads(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    except (ValueError, RecursionError):
-        raise InputError(f"{path} is not a checkpoint") from None
+        return _read(path, Checkpoint)
+    except Failure as fault:
+        raise InputError(str(fault)) from fault
 
 
 def file_bytes(record: Record) -> bytes:
@@ -188,6 +185,13 @@ def _write(path: Path, record: Record) -> None:
 
 def _read(path: Path, record_type: type[R]) -> R:
     try:
-        return record_type.model_validate_json(path.read_bytes())
-    except ValidationError:
-        raise Failure(f"{path} is damaged: it is not a {record_type.__name__.lower()}") from None
+        # Editors and shells on Windows may have saved it with a byte-order mark, or as UTF-16.
+        return record_type.model_validate(json.loads(path.read_bytes()))
+    except OSError as error:
+        raise Failure(f"{path}: {error.strerror}") from error
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}"
+    except (ValueError, RecursionError) as error:
+        cause = f"it is not JSON: {error}"
+    raise Failure(f"{path} is damaged, or not a {record_type.__name__.lower()} ({cause})")

@@ -1,6 +1,7 @@
 """Proving that one checkpoint continues another, and checking that without the database."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from domain.core.errors import Failure
 from persistence.signing import merkle
@@ -33,10 +34,17 @@ def continuing(tree: Tree, old: Checkpoint, new: Checkpoint) -> Checkpoint:
     )
 
 
+def require_one_history(tree: Tree, checkpoints: Sequence[Checkpoint]) -> None:
+    """Raise Failure unless each root continues the one before it, by its own proof or else by the tree's."""
+    for old, new in pairwise(each for each in checkpoints if each.root):
+        if not continued_by([new], [old]):
+            continuing(tree, old, new)
+
+
 def discontinuity(old: Checkpoint, new: Checkpoint, keys: set[str], store: CheckpointStore | None) -> str:
     """Why `new` cannot be believed to continue `old`, by its own proof or through a folder's; or nothing."""
     trusted = with_successors(keys, [*new.handovers, *(store.handovers() if store else ())])
-    between = store.of_ledger(old.ledger, lambda at: old.position < at < new.position) if store else []
+    between = store.of_ledger(old.ledger, lambda at: old.position <= at <= new.position) if store else []
     if fault := next(filter(None, (each.fault(old.ledger, trusted) for each in (old, new, *between))), ""):
         return fault
     if new.position < old.position:

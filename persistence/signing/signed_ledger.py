@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
+from math import ceil
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -12,19 +13,19 @@ from domain.core.intervals import Interval
 from domain.core.records import Record
 from domain.core.run_events import RunCompleted
 from persistence.files import home_directory, write_whole
-from persistence.ledger.arrays import DamagedRecord
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.queries import positions_of
 from persistence.projections.balances import balance_problems
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, file_bytes, own_keys
 from persistence.signing.checkpoints import checkpoint_problems
+from persistence.signing.continuations import require_one_history
 from persistence.signing.keys import with_successors
 from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
 from persistence.signing.tree import Tree
 from persistence.signing.verification import Verification, Verifier, verify_ledger
 
-# Each night takes this share of the older events, so that every one is read again within so many nights.
+# A round reads again all the events that were signed when it began, a share each night.
 NIGHTS_FOR_ALL = 180
 FEWEST_OLD_EVENTS_A_NIGHT = 20_000
 
@@ -42,7 +43,8 @@ class _Turn(Record):
     """How far the nightly checks have got. It is kept beside the keys, out of the database's reach."""
 
     trusted: Checkpoint | None = None  # the newest that a night has checked up to
-    old_checked_to: int = 0
+    round_checked_to: int = 0
+    round_end: int = 0  # fixed, or the round would follow a growing ledger's head for ever
 
 
 class SignedLedger:
@@ -51,7 +53,7 @@ class SignedLedger:
     def __init__(
         self, ledger: Ledger, held: CheckpointStore | None = None, keys: set[str] | None = None
     ) -> None:
-        self._ledger, self._keys = ledger, keys
+        self._ledger, self._keys, self._is_held = ledger, keys, held is not None
         self.store, self._must_be_signed = held or CheckpointStore(), bool(held or keys)
 
     def whole(self) -> Verified:
@@ -71,8 +73,10 @@ class SignedLedger:
         timed = EventFilter(overlapping=period, open_ended=False)
         groups, ruling = set(map(group_of, positions_of(ledger, timed))), list[int]()
         try:
+            if (signed := self.store.latest(ledger.name)) and not signed.root:
+                return self.whole()  # only the whole chain leads to a checkpoint of release 1.0
             # The signed summaries also lead to events that were deleted, or given another interval.
-            if (signed := self.store.latest(ledger.name)) and signed.root and signed.position <= size:
+            if signed and signed.position <= size:
                 opened, ruling = Tree(ledger).search(
                     signed.position, lambda summary: rules_out(summary, period)
                 )
@@ -87,28 +91,30 @@ class SignedLedger:
     def nightly(self) -> Verified:
         """What is new since the last night that passed, and the next share of the older events."""
         turn = self._turn()
-        signed_to = turn.trusted.position if turn.trusted else 0
-        first = turn.old_checked_to if turn.old_checked_to < signed_to else 0
-        last = min(first + max(signed_to // NIGHTS_FOR_ALL, FEWEST_OLD_EVENTS_A_NIGHT), signed_to)
-        verified = (
-            self._stretches([range(first + 1, last + 1)], turn.trusted) if turn.trusted else self.whole()
-        )
-        if turn.trusted and last == signed_to and verified.found.ok:
-            verified.found.problems += balance_problems(self._ledger)
+        if turn.trusted and turn.trusted.root:
+            is_over = turn.round_checked_to >= turn.round_end
+            first, end = (0, turn.trusted.position) if is_over else (turn.round_checked_to, turn.round_end)
+            last = min(first + max(ceil(end / NIGHTS_FOR_ALL), FEWEST_OLD_EVENTS_A_NIGHT), end)
+            verified = self._stretches([range(first + 1, last + 1)], turn.trusted)
+            if last == end and verified.found.ok:
+                verified.found.problems += balance_problems(self._ledger)
+        else:
+            verified, last, end = self.whole(), 0, 0
         if verified.found.ok and verified.checkpoints:
-            turn = _Turn(trusted=verified.checkpoints[-1], old_checked_to=last)
+            turn = _Turn(trusted=verified.checkpoints[-1], round_checked_to=last, round_end=end)
             write_whole(self._turn_path, file_bytes(turn))
         return verified
 
     def _stretches(
         self, stretches: list[range], since: Checkpoint | None = None, summaries: Sequence[int] = ()
     ) -> Verified:
-        def is_passed(position: int) -> bool:
-            return (since is not None and position > since.position) or any(
-                position in each for each in stretches
-            )
+        def bears_on_them(position: int) -> bool:
+            if any(position in each for each in stretches):
+                return True
+            # Whoever holds the key could have added a newest one to a copy, so it is held to all the others.
+            return position > since.position if since else self._is_held
 
-        checkpoints, problems = self._checkpoints(is_passed, since)
+        checkpoints, problems = self._checkpoints(bears_on_them, since)
         verifier = Verifier(self._ledger, () if problems else checkpoints)
         if since and since.position < verifier.head_position:
             stretches = [*stretches, range(since.position + 1, verifier.head_position + 1)]
@@ -117,26 +123,23 @@ class SignedLedger:
         found = verifier.finished()
         found.problems += problems
         if found.ok and checkpoints:
-            found.problems += self._unsigned(stretches, summaries, checkpoints[-1])
+            found.problems += self._unsigned(stretches, summaries, checkpoints)
         return Verified(found, stretches, checkpoints if found.ok else [])
 
-    def _unsigned(self, stretches: list[range], summaries: Sequence[int], signed: Checkpoint) -> list[str]:
+    def _unsigned(
+        self, stretches: list[range], summaries: Sequence[int], checkpoints: list[Checkpoint]
+    ) -> list[str]:
         """A stretch's last hash covers all of it, so it is genuine if that leaf leads to the signed root."""
+        tree, signed = Tree(self._ledger), checkpoints[-1]
+        if not signed.root:
+            return []  # the chain was followed up to it
         ends = {
             min(stretch[-1], signed.position) for stretch in stretches if stretch.start <= signed.position
         }
-        if not signed.root:
-            is_anchored = ends <= {signed.position}
-            return (
-                []
-                if is_anchored
-                else ["its last checkpoint has no tree; `flexledger audit checkpoint` makes one"]
-            )
         try:
-            root = Tree(self._ledger).root_through(
-                ends | {GROUP * number for number in summaries}, signed.position
-            )
-        except DamagedRecord as damage:
+            require_one_history(tree, checkpoints)
+            root = tree.root_through(ends | {GROUP * number for number in summaries}, signed.position)
+        except Failure as damage:
             return [str(damage)]
         return (
             []
@@ -153,7 +156,7 @@ class SignedLedger:
             newest = max(store.positions(name), default=0)
             checkpoints = store.of_ledger(name, lambda position: position == newest or wanted(position))
             if given and given not in checkpoints:
-                checkpoints = sorted([given, *checkpoints], key=lambda each: each.position)
+                checkpoints = sorted([given, *checkpoints], key=lambda each: (each.position, bool(each.root)))
             handovers = [*store.handovers(), *(given.handovers if given else ())]
             trusted = with_successors(self._keys, handovers) if self._keys else own_keys().public_keys()
             problems = checkpoint_problems(self._ledger, checkpoints, trusted)

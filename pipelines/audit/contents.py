@@ -28,7 +28,8 @@ _RECENT_CHECKPOINTS = 72
 class Contents:
     """The stretches of events that get a line each, and which of those are shown in full."""
 
-    def __init__(self, ledger: Ledger, tree: Tree, manifest: Manifest, view: View) -> None:
+    def __init__(self, ledger: Ledger, tree: Tree, manifest: Manifest, view: View, chained_to: int) -> None:
+        """Every event up to `chained_to` gets a line too."""
         self._ledger, self._manifest, self._view = ledger, manifest, view
         self._size = size = manifest.checkpoint.position
         selection = Selection(manifest.portfolio, manifest.period, manifest.aggregator, size)
@@ -48,6 +49,7 @@ class Contents:
             *(position for head in {size, *heads} for position in self._neighbouring_runs(days, head)),
         ]
         opened.update(map(group_of, [*self._read, *self._of_runs, *asked_about]))
+        opened.update(range(1, group_of(chained_to) + 1))
         self.stretches = stretches_of(opened, size)
         self.summaries = [
             GROUP * number for number in ruling

@@ -60,7 +60,7 @@ def export_audit(
         view = replace(selection, period=view.interval, head=manifest.checkpoint.position).view(ledger)
         with ZipFile(file, "w", ZIP_DEFLATED) as zip_file:
             zip_file.comment = b"0" * file_format.SIGNATURE_LENGTH
-            exported = _Writer(zip_file, ledger, manifest, view).write(store.positions(ledger.name), held)
+            exported = _Writer(zip_file, ledger, manifest, view, held).write(store.positions(ledger.name))
         signature = signer.sign(file_format.signed_message(file))
         file.seek(-file_format.SIGNATURE_LENGTH, 2)
         file.write(signature.encode())
@@ -68,21 +68,25 @@ def export_audit(
 
 
 class _Writer:
-    def __init__(self, zip_file: ZipFile, ledger: Ledger, manifest: Manifest, view: View) -> None:
+    def __init__(
+        self, zip_file: ZipFile, ledger: Ledger, manifest: Manifest, view: View, held: Sequence[Checkpoint]
+    ) -> None:
         self._zip, self._ledger, self._manifest, self._view = zip_file, ledger, manifest, view
-        self._tree = Tree(ledger)
-        self._contents = Contents(ledger, self._tree, manifest, view)
+        self._tree, self._held = Tree(ledger), held
+        for other in held:
+            continuing(self._tree, other, manifest.checkpoint)
+        # A checkpoint of release 1.0 signed only the chain, so nothing short of that can be compared with it.
+        chained_to = max((other.position for other in held if not other.root), default=0)
+        self._contents = Contents(ledger, self._tree, manifest, view, chained_to)
         self._shown = 0
         self._hashes: dict[int, bytes] = {}  # as the lines give them
         self._array_users: dict[str, str] = {}
 
-    def write(self, checkpoints: Sequence[int], held: Sequence[Checkpoint]) -> Exported:
+    def write(self, checkpoints: Sequence[int]) -> Exported:
         view, contents, signed = self._view, self._contents, self._manifest.checkpoint
-        for other in held:
-            continuing(self._tree, other, signed)
         shown = {
             *contents.checkpoints_to_show(checkpoints),
-            *(other.position for other in held),
+            *(other.position for other in self._held),
             signed.position,
         }
         proof = make_proof(self._tree, signed.position, contents.stretches, contents.summaries, shown)

@@ -78,6 +78,11 @@ class Proof(Record):
     summary_hashes: dict[int, Hash]
     nodes: tuple[Hash, ...]  # those that cover all the other leaves, from left to right
 
+    @property
+    def chained_to(self) -> int:
+        """The last event to which the lines lead unbroken from the ledger's first."""
+        return next((stretch.last for stretch in self.stretches if stretch.first == 1), 0)
+
 
 class Link(NamedTuple):
     """One line of the chain, as read."""

@@ -1,5 +1,6 @@
 """An audit file's proof: making it from the ledger's tree, and checking it against the signed root."""
 
+from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
 
 from domain.core.errors import Failure
@@ -64,7 +65,7 @@ class ShownTree:
         self._nodes |= dict(zip(around, map(bytes.fromhex, proof.nodes), strict=True))
 
     def shows(self, position: int) -> bool:
-        """Whether a checkpoint that ends with this event can be compared with the file."""
+        """Whether the file has this event's hash."""
         return position in self._hashes
 
     def matches(self, checkpoint: Checkpoint) -> bool:
@@ -76,8 +77,11 @@ class ShownTree:
             or merkle.hash_of((0, checkpoint.position), self._known).hex() == checkpoint.root
         )
 
-    def require_complete(self, manifest: Manifest) -> None:
-        """Every event has a line, or a signed summary says that it is another party's or of another time."""
+    def require_complete(self, manifest: Manifest, of_period: Sequence[int]) -> None:
+        """Every event has a line, or a signed summary says that it is another party's or of another time.
+
+        `of_period` are the sorted positions of the period's events that the file shows.
+        """
         position = self._size
         while position:
             summary = (
@@ -86,7 +90,12 @@ class ShownTree:
                 else None
             )
             if summary is not None and rules_out(summary, manifest.period, manifest.own_tags):
-                position -= GROUP * reach(position // GROUP)
+                before = position - GROUP * reach(position // GROUP)
+                require(
+                    bisect_right(of_period, before) == bisect_right(of_period, position),
+                    f"its summary of the events up to {position} denies one that it shows",
+                )
+                position = before
             else:
                 require(
                     position in self._listed,

@@ -49,7 +49,8 @@ class AuditFile:
         # Of every event with a line that is the aggregator's or public, shown in full or not.
         self.index = EventIndex(self.load)
         self.hidden = self.arrays = 0
-        # Of the auditor's own checkpoints: those matched, those beyond the file's end, and those it cannot reach.
+        # Of the auditor's own checkpoints: those matched, those beyond the file's end, and those of
+        # release 1.0 whose events it does not all list.
         self.checkpoints = self.later_checkpoints = self.uncompared_checkpoints = 0
         self._arrays, self._cache = ArrayReader(self.stored_arrays), FactCache()
 
@@ -126,8 +127,9 @@ def _verify(file: BinaryIO, keys: set[str], held: CheckpointStore | None) -> Aud
     )
     require(tree.matches(checkpoint), f"its events do not lead to {checkpoint.label}")
     if isinstance(tree, ShownTree):
-        tree.require_complete(manifest)
-    _compare_with(others, audit, tree)
+        of_period = (at for at, row in audit.rows.items() if file_format.overlaps(row, manifest.period))
+        tree.require_complete(manifest, sorted(of_period))
+    _compare_with(others, audit, tree, proof.chained_to)
     _check_arrays(audit, _check_runs(audit, hashes.keys() - withheld.keys(), withheld))
     _check_books(audit, zip_file)
     return audit
@@ -173,23 +175,36 @@ def _held_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str])
     return checkpoints
 
 
-def _compare_with(held: list[Checkpoint], audit: AuditFile, tree: ShownTree | _WholeChain) -> None:
-    """One whose leaf the file shows is compared with it. It then vouches for the earlier ones that it continues."""
+def _compare_with(
+    held: list[Checkpoint], audit: AuditFile, tree: ShownTree | _WholeChain, chained_to: int
+) -> None:
+    """Each held checkpoint must be tied to the file, since the operator chooses which leaves to show.
+
+    One whose leaf is shown is compared, and vouches for those that it continues. One of release 1.0 signed only the
+    chain, which the file has unbroken from the first event up to `chained_to`.
+    """
     own = audit.manifest.checkpoint
-    compared = [other for other in held if tree.shows(other.position)]
-    for other in compared:
+    earlier = [other for other in held if other.position <= own.position]
+    later = held[len(earlier) :]
+    shown = [other for other in earlier if tree.shows(other.position)]
+    for other in shown:
         require(tree.matches(other), f"it does not match {other.label}")
-    earlier = [other for other in held if other.position <= own.position and not tree.shows(other.position)]
-    agreed = [*compared, *continued_by([own, *compared], earlier)]
-    agreed_to = max((other.position for other in agreed), default=0)
-    beyond = [other for other in earlier if other.position > agreed_to]
-    audit.checkpoints, audit.uncompared_checkpoints = len(agreed), len(beyond)
-    audit.later_checkpoints = len(held) - len(compared) - len(earlier)
-    if beyond and any(agreed_to < position <= beyond[-1].position for position in audit.rows):
+    continued = continued_by([own, *shown], [other for other in earlier if not tree.shows(other.position)])
+    tied = {each.signature for each in (*shown, *continued) if each.root or each.position <= chained_to}
+    apart = [other for other in earlier if other.signature not in tied]
+    tied_to = max((other.position for other in earlier if other.signature in tied), default=0)
+    lacking = [other for other in apart if other.root or other.position > tied_to]
+    # Or a rewritten tail could be signed with an early date, short of a held checkpoint. Release 1.0's hold no proofs.
+    if later and any(other.root for other in (*earlier, later[0])):
+        between = [other for other in held[:-1] if other.position >= own.position]
+        lacking += [] if own in continued_by(later[-1:], [own, *between]) else later
+    if lacking:
         raise AuditFailed(
-            f"its events cannot be compared with {beyond[-1].label}; give that checkpoint to the operator, "
-            "and ask for a file that is exported with it as --since"
+            f"it cannot be compared with {len(lacking):,} of your checkpoints, of which the last is "
+            f"{lacking[-1].label}; ask the operator for a file that is exported with each of them as --since"
         )
+    audit.checkpoints, audit.uncompared_checkpoints = len(earlier) - len(apart), len(apart)
+    audit.later_checkpoints = len(later)
 
 
 def _read_chain(

@@ -138,7 +138,7 @@ def test_a_ledger_from_1_0_carries_on_under_the_tree(restore, cli, tmp_path):
     assert len(cli("audit", "checkpoint", "--json").json["checkpoints"]) == 3
     cli("run", "rolling", portfolio, "--at", "2025-01-15T12:05")
     cli("audit", "prove", old, tmp_path / "new.json")
-    cli("audit", "export", tmp_path / "new.zip", "--aggregator", "north")
+    cli("audit", "export", tmp_path / "new.zip", "--aggregator", "north", "--since", old)
 
     cli("audit", "continues", old, tmp_path / "new.json", *key)
     assert cli("verify", "--since", old, "--json").json["checkpoints"] == 2

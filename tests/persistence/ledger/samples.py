@@ -1,3 +1,4 @@
+import json
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,6 +9,7 @@ from domain.core.events import Fact
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
 from persistence.ledger.appending import Batch
+from persistence.signing.checkpoint_store import CheckpointStore
 
 NOON = datetime(2025, 1, 1, 12, tzinfo=UTC)
 
@@ -37,3 +39,11 @@ def as_superuser(engine, statement):
     with engine.begin() as connection:
         connection.exec_driver_sql("SET LOCAL session_replication_role = replica")
         connection.exec_driver_sql(statement)
+
+
+def without_roots():
+    """Turns the stored checkpoints into those that release 1.0 would have made."""
+    for path in CheckpointStore().folder.glob("ledgers/*/*.json"):
+        fields = json.loads(path.read_text())
+        kept = ("ledger", "position", "hash", "signed_at", "key", "signature")
+        path.write_text(json.dumps({name: fields[name] for name in kept}))

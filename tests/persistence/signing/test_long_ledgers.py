@@ -13,7 +13,7 @@ from persistence.ledger.queries import positions_of
 from persistence.signing import signed_ledger
 from persistence.signing.checkpoint_store import CheckpointStore
 from persistence.signing.signed_ledger import SignedLedger
-from tests.persistence.ledger.samples import NOON, as_superuser, batch, reading, sale
+from tests.persistence.ledger.samples import NOON, as_superuser, batch, reading, sale, without_roots
 from tests.superuser import rewrite
 
 RUNS_A_DAY, DAYS = 48, 8  # of three events each
@@ -169,3 +169,63 @@ def test_the_index_of_periods_finds_what_a_scan_finds(files, live):
             if Interval(r.envelope.interval_start, r.envelope.interval_end).overlaps(period)
         }
         assert set(positions_of(live, EventFilter(overlapping=period))) == overlapping
+
+
+def test_nights_return_to_the_start_of_a_ledger_that_grows_every_day(files, live, cli, monkeypatch):
+    monkeypatch.setattr(signed_ledger, "FEWEST_OLD_EVENTS_A_NIGHT", 600)
+    older = []
+    for day in range(DAYS, DAYS + 4):
+        older.append(cli("verify", "--nightly", "--json").json["checked"][0])
+        record_day(live, day)
+        cli("audit", "checkpoint")
+    assert older == [[1, 1152], [1, 600], [601, 1152], [1, 600]]
+
+
+def test_a_period_is_held_to_the_whole_copy_and_not_only_to_its_newest(files, live, cli, tmp_path):
+    held = shutil.move(CheckpointStore().folder, tmp_path / "held")
+    period = Interval.of(NOON + timedelta(days=3, hours=7), 60)
+    for number in (2, 3):  # a copy with gaps is no fault
+        (held / "ledgers/live" / files[number].name).unlink()
+    assert SignedLedger(live, CheckpointStore(held)).period(period).found.ok
+
+    rewrite(live, with_another_sale(480))
+    record_day(live, DAYS)
+    cli("audit", "checkpoint")
+    shutil.copytree(CheckpointStore().folder, held, dirs_exist_ok=True)
+    assert not SignedLedger(live, CheckpointStore(held)).period(period).found.ok
+
+
+def test_since_notices_that_later_checkpoints_sign_another_tree(files, live, cli, tmp_path, monkeypatch):
+    old = shutil.copy(files[3], tmp_path / "old.json")
+    shutil.rmtree(CheckpointStore().folder)
+    monkeypatch.setattr("persistence.signing.tree.summary_of", lambda parts: "{}")
+    cli("audit", "checkpoint")
+    assert "does not continue" in cli("verify", "--since", old, status=1).out
+
+
+def test_checkpoints_of_1_0_serve_every_check_and_lead_on_to_the_tree(
+    files, live, cli, public_key, monkeypatch
+):
+    without_roots()
+    monkeypatch.setattr(signed_ledger, "FEWEST_OLD_EVENTS_A_NIGHT", 500)
+    assert SignedLedger(live).period(day_from(3)).found.ok
+    for _ in range(2):
+        assert cli("verify", "--nightly", "--json").json["checked"] == [[1, 1152]]
+
+    cli("audit", "checkpoint")  # at the same position as the last of 1.0
+    record_day(live, DAYS)
+    cli("audit", "checkpoint")
+    said = cli("audit", "continues", files[-1], max(files[-1].parent.iterdir()), "--key", public_key).out
+    assert "is sound" in said and "only that its last event was kept" in said
+
+
+def test_a_copy_that_was_saved_on_windows_is_read_like_a_single_file(live, cli):
+    record_day(live, 0)
+    cli("audit", "checkpoint")
+    [file] = (CheckpointStore().folder / "ledgers/live").iterdir()
+    text = file.read_text()
+    for encoding in ("utf-8-sig", "utf-16"):
+        file.write_text(text, encoding, newline="\r\n")
+        assert cli("verify", "--since", file, "--json").json["checkpoints"] == 1
+    file.write_text(text.replace('"position": 144', '"position": null'))
+    assert "(position: " in cli("verify", "--since", file, status=2).err

@@ -72,7 +72,6 @@ def check(content, public_pem):
     check_root(hashes, proof, manifest["checkpoint"])
 
     start, end = microseconds(manifest["period_start"]), microseconds(manifest["period_end"])
-    check_completeness(hashes, proof, manifest, start, end)
     shown = [line for line in lines if "seal" not in line]
     of_period = [
         line
@@ -80,6 +79,7 @@ def check(content, public_pem):
         if microseconds(line["interval_start"]) < end and start < microseconds(line["interval_end"])
     ]
     require(all("payload" in line for line in of_period), "period")
+    check_completeness(hashes, proof, manifest, start, end, [line["position"] for line in of_period])
     full = [line for line in shown if "payload" in line]
     read = check_runs(archive, of_period, [line for line in shown if "payload" not in line], hashes)
     for line in full:
@@ -143,7 +143,7 @@ def check_root(listed, proof, signed):
     require(hashes.get(signed["position"], b"").hex() == signed["hash"], "chain")
 
 
-def check_completeness(listed, proof, manifest, start_us, end_us):
+def check_completeness(listed, proof, manifest, start_us, end_us, of_period):
     position, shown = (
         manifest["checkpoint"]["position"],
         {leaf["position"] for leaf in proof["leaves"]} | set(listed),
@@ -155,7 +155,9 @@ def check_completeness(listed, proof, manifest, start_us, end_us):
                 span for key in keys for span in json.loads(proof["summaries"][str(position)]).get(key, [])
             ]
             if not any(first * 10**6 < end_us and start_us < last * 10**6 for first, last in spans):
-                position -= max(2**power for power in range(63) if position % 2**power == 0)
+                covered = max(2**power for power in range(63) if position % 2**power == 0)
+                require(not any(position - covered < each <= position for each in of_period), "completeness")
+                position -= covered
                 continue
         require(position in listed, "completeness")
         position -= 1

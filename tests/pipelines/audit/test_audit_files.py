@@ -16,13 +16,14 @@ from domain.core.events import Fact
 from domain.core.intervals import Interval
 from persistence.ledger.appending import Batch
 from persistence.ledger.arrays import referenced_arrays
+from persistence.signing import checkpoint_store, tree
 from persistence.signing.checkpoint_store import CheckpointStore, own_keys
 from persistence.signing.keys import read_public_keys
-from persistence.signing.summaries import group_of, stretches_of
+from persistence.signing.summaries import group_of, stretches_of, summary_of
 from pipelines.audit import contents, exporting
 from pipelines.audit.verifying import verified_audit
 from pipelines.queries.tables import GENERAL_TABLES
-from tests.persistence.ledger.samples import as_superuser, reading
+from tests.persistence.ledger.samples import as_superuser, reading, without_roots
 from tests.pipelines.audit import independent_checker
 from tests.pipelines.audit.independent_checker import Refused, tag_and_seal
 from tests.recorded_examples import AWKWARD, END, MIDDLE, START
@@ -397,7 +398,7 @@ def test_the_keys_holder_cannot_leave_out_a_late_event(
         independent_checker.check(file.read_bytes(), public_key.read_bytes())
 
 
-def test_an_old_copy_of_the_checkpoints_is_compared_as_far_as_the_file_can_reach(
+def test_a_file_fails_unless_it_can_be_compared_with_every_held_checkpoint(
     cli, export, elastic, public_key, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(contents, "_RECENT_CHECKPOINTS", 1)
@@ -412,10 +413,66 @@ def test_an_old_copy_of_the_checkpoints_is_compared_as_far_as_the_file_can_reach
             "audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json", status=status
         ).json
 
-    found = verified()
-    assert found["checkpoints"] > 0 < found["uncompared_checkpoints"] == 9 - found["checkpoints"]
+    assert "--since" in verified(status=1)["problems"][0]
     assert verified("--since", newest)["checkpoints"] == 9
     for file in earlier:
         file.unlink()
     assert "--since" in verified(status=1)["problems"][0]
     assert verified("--since", newest)["checkpoints"] == 1
+
+
+def test_a_rewrite_is_not_excused_by_new_checkpoints_that_were_added_to_the_copy(
+    cli, export, elastic, public_key, tmp_path
+):
+    go_on(elastic, cli, days=2, runs_a_day=1000)
+    held = shutil.move(CheckpointStore().folder, tmp_path / "held")
+    rewrite(elastic, with_more_wear)
+    go_on(elastic, cli, days=1, runs_a_day=1000)
+    file = export("--from", MIDDLE, "--to", END)
+    shutil.copytree(CheckpointStore().folder, held, dirs_exist_ok=True)
+    refused = cli("audit", "verify", file, "--key", public_key, "--checkpoints", held, status=1).out
+    assert "cannot be compared with 2 of your checkpoints" in refused
+
+
+def test_later_checkpoints_must_continue_the_files_own(
+    cli, export, elastic, public_key, monkeypatch, tmp_path
+):
+    file, size = export(), elastic.head()[0]
+    go_on(elastic, cli, days=2, runs_a_day=5)
+    held = shutil.move(CheckpointStore().folder, tmp_path / "held")
+    verify = ("audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json")
+    assert cli(*verify).json["later_checkpoints"] == 2
+
+    rewrite(elastic, lambda rows: with_more_wear(rows[: size + 1]))
+    monkeypatch.setattr(checkpoint_store, "now_text", lambda: "2025-01-16T00:00:00.000Z")
+    min((held / "ledgers" / elastic.name).iterdir()).unlink()
+    export()
+    assert "cannot be compared" in cli(*verify, status=1).json["problems"][0]
+
+
+def test_a_summary_that_denies_a_shown_event_is_refused(cli, export, elastic, public_key, monkeypatch):
+    monkeypatch.setattr(tree, "summary_of", lambda parts: summary_of([]))
+    file = export("--from", MIDDLE, "--to", END)
+    assert "denies one that it shows" in cli("audit", "verify", file, "--key", public_key, status=1).out
+    with pytest.raises(Refused, match="completeness"):
+        independent_checker.check(file.read_bytes(), public_key.read_bytes())
+
+
+def test_a_checkpoint_of_1_0_is_compared_only_through_the_whole_chain(
+    cli, export, elastic, public_key, tmp_path
+):
+    go_on(elastic, cli, days=1, runs_a_day=1000)
+    without_roots()
+    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
+    [old] = (held / "ledgers" / elastic.name).iterdir()
+
+    def verified(folder, *options, status=0):
+        file = export("--from", MIDDLE, "--to", END, *options)
+        return cli(
+            "audit", "verify", file, "--key", public_key, "--checkpoints", folder, "--json", status=status
+        ).json
+
+    assert "--since" in verified(held, status=1)["problems"][0]
+    assert verified(held, "--since", old)["checkpoints"] == 1
+    found = verified(CheckpointStore().folder)
+    assert (found["checkpoints"], found["uncompared_checkpoints"]) == (1, 1)
