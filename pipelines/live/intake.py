@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -36,7 +37,8 @@ _SETTLING_SECONDS = 2.0
 _RETRY_SECONDS = 15
 _POLLED_PERIOD = timedelta(days=1)
 
-Reading = Callable[[], tuple[SourceFile, DataOptions]]
+# Gives a file once for each way in which it is to be read.
+Reading = Callable[[], list[tuple[SourceFile, DataOptions]]]
 
 
 @dataclass
@@ -96,12 +98,14 @@ def take_in_files(
         else:
             everything, changed = True, changed | changed_files(live.path, settling_seconds)
     file = live.file()
-    entries = [entry for entry in file.data_files() if everything or str(entry.path) in changed]
-    causes = _record(live, [partial(_read, entry.path, entry.options) for entry in entries], intake)
+    # A file that several entries list is recorded, or refused, under all of them together.
+    listed = defaultdict[Path, list[DataOptions]](list)
+    for entry in file.data_files():
+        if everything or str(entry.path) in changed:
+            listed[entry.path].append(entry.options)
+    causes = _record(live, [partial(_read, *each) for each in listed.items()], intake)
     watched = set(map(str, _watched(file)))
-    refused = _state(live.path, ".refused") | {
-        str(entry.path): cause for entry, cause in zip(entries, causes, strict=True)
-    }
+    refused = _state(live.path, ".refused") | dict(zip(map(str, listed), causes, strict=True))
     write_state(
         state_path(live.path, ".refused"),
         json.dumps({name: cause for name, cause in refused.items() if cause and name in watched}),
@@ -133,8 +137,11 @@ class LivePoller:
         """Download and record what is new of the last day."""
         file, now = self._live.file(), self._live.now()
         if (settings := file.settings(LiveFeed)) != self._settings:
-            self._settings = settings
-            self._downloads = Downloads(settings, file.portfolio.zone) if settings else None
+            # Settings that fail here are not kept, so that each poll fails and an alert is raised.
+            downloads = Downloads(settings, file.portfolio.zone) if settings else None
+            if self._downloads:
+                self._downloads.close()
+            self._settings, self._downloads = settings, downloads
         if self._downloads is None:
             return Intake()
         if not self._downloaded:
@@ -163,7 +170,7 @@ def _record(live: LivePortfolio, readings: Sequence[Reading], intake: Intake) ->
     causes = [""] * len(readings)
     for number, reading in enumerate(readings):
         try:
-            added = ingest(live.ledger, inputs, [reading()], live.now)
+            added = ingest(live.ledger, inputs, reading(), live.now)
         except InputError as error:
             causes[number] = str(error)
             intake.problems.append(str(error))
@@ -175,12 +182,13 @@ def _record(live: LivePortfolio, readings: Sequence[Reading], intake: Intake) ->
     return causes
 
 
-def _read(path: Path, options: DataOptions) -> tuple[SourceFile, DataOptions]:
-    return read_source(path), options
+def _read(path: Path, listed: Sequence[DataOptions]) -> list[tuple[SourceFile, DataOptions]]:
+    source = read_source(path)
+    return [(source, options) for options in listed]
 
 
-def _as_downloaded(source: SourceFile) -> tuple[SourceFile, DataOptions]:
-    return source, DataOptions()
+def _as_downloaded(source: SourceFile) -> list[tuple[SourceFile, DataOptions]]:
+    return [(source, DataOptions())]
 
 
 def _settings_paths(file: PortfolioFile) -> list[Path]:

@@ -1,7 +1,7 @@
 """A job and a schedule for each kind of run."""
 
 from collections.abc import Iterator
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 
 import dagster as dg
 from pydantic import Field
@@ -17,6 +17,7 @@ from pipelines.live.runner import LiveRunner, RunResult
 from pipelines.live.slots import next_slot, slots_opening
 from pipelines.orchestration.lineage import step_metadata, step_specs
 from pipelines.orchestration.scheduled import ALERTED_TAG, Scheduled
+from pipelines.portfolio.times import parse_time
 
 
 class RunOrder(dg.Config):
@@ -80,10 +81,8 @@ def cron_of(scheduled: Scheduled, kind: RunKind) -> str:
     days = [Interval.local_day(date(utc_now().year, month, 15), portfolio.timezone) for month in (1, 7)]
     slots = [slot for day in days for slot in slots_opening(portfolio, kind, day, scheduled.operations.lead)]
     openings = [portfolio.local(slot.opens) for slot in slots]
-    minutes, hours = (
-        sorted({moment.minute for moment in openings}),
-        sorted({moment.hour for moment in openings}),
-    )
+    minutes = sorted({moment.minute for moment in openings})
+    hours = sorted({moment.hour for moment in openings})
     # A list of hours would skip the one that is repeated when the clocks go back.
     return f"{','.join(map(str, minutes))} {'*' if len(hours) > 1 else hours[0]} * * *"
 
@@ -97,7 +96,7 @@ def _make_runs(
     runner, last, problems, outcomes = live.runner(), None, [], []
     for start in _starts(context, order, runner, kind):
         try:
-            job = runner.job(kind.name, start)
+            job = runner.job(kind.name, parse_time(start, runner.portfolio.timezone, "at"))
             last = runner.submit(job) if order.unattended else runner.run(job)
             outcomes += _report(context, last)
         except NotReady as missing:
@@ -130,15 +129,11 @@ def _launcher(context: dg.AssetExecutionContext) -> str:
 
 def _starts(
     context: dg.AssetExecutionContext, order: RunOrder, runner: LiveRunner, kind: RunKind
-) -> list[datetime]:
-    texts = order.at or ([context.partition_key] if context.has_partition_key else [])
-    if not texts:
-        slot = next_slot(runner.portfolio, kind, runner.now(), timedelta())
-        return [slot.interval.start] if slot else []
-    moments = map(datetime.fromisoformat, texts)
-    return [
-        moment if moment.tzinfo else moment.replace(tzinfo=runner.portfolio.timezone) for moment in moments
-    ]
+) -> list[str]:
+    if order.at or context.has_partition_key:
+        return order.at or [context.partition_key]
+    slot = next_slot(runner.portfolio, kind, runner.now(), timedelta())
+    return [slot.interval.start.isoformat()] if slot else []
 
 
 def _report(context: dg.AssetExecutionContext, result: RunResult) -> list[str]:

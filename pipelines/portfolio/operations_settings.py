@@ -17,7 +17,7 @@ def _web_address(url: str) -> str:
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
         raise ValueError("must start with http:// or https:// and name a host")
-    if parts.username:
+    if "@" in parts.netloc:
         raise ValueError(f"must hold no user or password; a gateway's token goes in {TOKEN_VARIABLE}")
     return url
 
@@ -60,8 +60,8 @@ class OperationsSettings(Section):
 
     gateway_url: WebAddress | None = None
     """The address that the `http` gateway posts submissions to, or for `aemo` the part of the API's address
-    before `/submitBids`. Both require it. It may hold no user or
-    password. With a token in `FLEXLEDGER_GATEWAY_TOKEN` it must be https, except on loopback."""
+    before `/submitBids`. Both require it. It may hold no user or password. With a token in
+    `FLEXLEDGER_GATEWAY_TOKEN` it must be https, except on loopback."""
 
     uftp_endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
     """The address that signed [UFTP messages](uftp.md) are posted to, or `"dns"` to look it up under `domain` in

@@ -32,7 +32,7 @@ class Polled:
 
 
 class Downloads:
-    """A connection to the service that a portfolio's live feed names. Use it in a `with` block."""
+    """A connection to the service that a portfolio's live feed names. Close it after use."""
 
     def __init__(
         self,
@@ -53,6 +53,10 @@ class Downloads:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the connection."""
         self._client.close()
 
     def poll(self, period: Interval, have: Container[str], seconds: float = POLL_SECONDS) -> Polled:

@@ -41,7 +41,7 @@ class LiveFeed(Section):
             parts = urlsplit(url)
             if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
                 raise ValueError("must start with http:// or https:// and name a host")
-            if parts.query or parts.fragment or parts.username:
+            if parts.query or parts.fragment or "@" in parts.netloc:
                 raise ValueError(f"must hold no query, user or token; a token goes in {TOKEN_VARIABLE}")
         return url
 

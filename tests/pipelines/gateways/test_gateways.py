@@ -215,6 +215,7 @@ def test_only_paper_accepts_a_past_time(fleet, cli, tmp_path):
         ("nem", "http", {}, "needs gateway_url"),
         ("nem", "http", {"gateway_url": "ftp://127.0.0.1/"}, "must start with http"),
         ("nem", "http", {"gateway_url": "http://me:secret@127.0.0.1/"}, "no user or password"),
+        ("nem", "http", {"gateway_url": "http://:secret@127.0.0.1/"}, "no user or password"),
         ("nem", "aemo", {"gateway_url": "https://127.0.0.1/"}, "need participant_id"),
         ("nem", "file", {"drop_directory": "out", "drop_format": "aemo-zip"}, "need participant_id"),
         ("continuous", "file", {"drop_directory": "out"}, 'set bid_rules = "nem"'),

@@ -6,13 +6,13 @@ from datetime import timedelta
 import pytest
 
 from domain.accounting.events import EntriesPosted
-from domain.core.errors import Failure
+from domain.core.errors import Failure, InputError
 from domain.core.input_events import SeriesPublished
 from domain.core.run_events import RunCompleted
 from domain.markets.nem.events import BidSubmitted, SetPointsIssued
 from pipelines.live.alerts import post_alert
 from pipelines.live.duty import Duty
-from pipelines.live.intake import LivePoller, changed_files, take_in_files
+from pipelines.live.intake import LivePoller, changed_files, refusals, take_in_files
 from pipelines.live.live_portfolio import LivePortfolio
 from pipelines.live.watchdog import start_watchdog
 from tests.pipelines.feeds.downloads.servers import nemweb, serving
@@ -36,6 +36,33 @@ def test_a_bad_file_keeps_no_other_out_and_is_tried_again_when_it_changes(fleet)
     assert changed_files(fleet.path, settling_seconds=3600) == {}
     intake = take_in(fleet)
     assert (intake.files, intake.problems) == (1, [])
+
+
+def take_in_twice_listed(fleet, price, temperature):
+    """One file that has an entry for each of its two columns."""
+    entries = (
+        '{ file = "data/both.csv", resolution_minutes = 5, columns = { p = "energy_price" } }, '
+        '{ file = "data/both.csv", resolution_minutes = 5, columns = { t = "temperature_c" } }'
+    )
+    fleet.path.write_text(fleet.configure().path.read_text().replace('["data"]', f"[{entries}]"))
+    fleet.write("both.csv", "interval_start,p,t", [f"{START.isoformat()},{price},{temperature}"])
+    return take_in(fleet)
+
+
+def test_a_file_stays_refused_though_a_later_entry_can_read_it(fleet):
+    assert take_in_twice_listed(fleet, "dear", 20).files == 0
+    [cause] = refusals(fleet.path)
+    assert "both.csv, line 2" in cause
+
+
+def test_a_file_that_is_put_back_is_read_again_under_each_entry(fleet):
+    for price, temperature in ((70, 20), (80, 25), (70, 20)):
+        assert take_in_twice_listed(fleet, price, temperature).problems == []
+    recorded = {
+        feed: [event.values.item() for event in fleet.events(SeriesPublished, topic=feed)]
+        for feed in ("nem_dispatch", "weather")
+    }
+    assert recorded == {"nem_dispatch": [70, 80, 70], "weather": [20, 25, 20]}
 
 
 def test_a_broken_portfolio_or_homes_file_costs_neither_a_bid_nor_a_price(fleet):
@@ -76,6 +103,16 @@ def test_a_live_feed_is_downloaded_once_even_across_a_restart(fleet):
     assert [path for path, _ in server.requests].count(name) == 1
     assert len(polls[0].problems) == 2  # it has no forecasts
     assert fleet.events(SeriesPublished, topic="nem_dispatch")[0].values.ravel().tolist() == [81.5]
+
+
+def test_a_live_feed_that_cannot_be_set_up_fails_at_every_poll(fleet):
+    """A duty raises an alert only when it fails twice in a row."""
+    with serving(nemweb({})) as server:
+        take_in(fleet.configure(live_feed={"source": "entsoe", "url": server.url}))
+        poller = LivePoller(LivePortfolio(fleet.ledger, fleet.path, fleet.now))
+        for _ in range(2):
+            with pytest.raises(InputError, match="ENTSO-E has no zone 'NSW1'"):
+                poller.poll()
 
 
 def test_a_revised_price_is_settled_without_waiting_for_the_day_to_end(fleet):

@@ -120,6 +120,13 @@ def test_the_five_minute_schedule_bids_before_its_gate_and_never_after(live, tmp
     assert len(fleet.events(BidSubmitted)) == 2
 
 
+def test_a_time_that_names_two_moments_makes_no_run(tmp_path, live):
+    definitions = build_definitions([europe.write(tmp_path, history_days=1).portfolio])
+    result = execute(definitions, "example_europe__imbalance", at=datetime.fromisoformat("2025-10-26T02:30"))
+    [failed] = result.get_step_failure_events()
+    assert "at 2025-10-26T02:30:00: the clocks change then" in failed.step_failure_data.error.message
+
+
 def sense(definitions, name, cursor=None):
     context = dg.build_sensor_context(cursor=cursor, definitions=definitions)
     return definitions.resolve_sensor_def(name).evaluate_tick(context)

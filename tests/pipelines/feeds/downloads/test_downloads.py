@@ -32,6 +32,11 @@ def downloads(source, server, clock):
     return Downloads(LiveFeed(source=source, url=server.url), "NL", Client(5, clock, clock.sleep))
 
 
+def test_a_mirrors_address_holds_no_password_since_messages_repeat_it():
+    with pytest.raises(ValueError, match="must hold no query, user or token"):
+        LiveFeed(source="nemweb", url="http://:secret@127.0.0.1/")
+
+
 def test_passing_faults_are_retried_with_growing_pauses(clock):
     with serving(lambda *_: (200, "prices")) as server:
         server.faults = [(503, ""), DROP, HANG, (200, "cut", ("Content-Length", 99))]
