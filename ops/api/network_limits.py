@@ -13,9 +13,9 @@ from ops.api.access import AsNetworkOperator
 from ops.api.fields import MAX_ROWS, Amount, Body, Moment, Name
 from ops.api.receiving import Recorded, RequiredKey, receive, sender_key
 from pipelines.feeds.networks.envelopes import read_envelopes
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document
 from pipelines.feeds.tabular.options import TableOptions
-from pipelines.feeds.tabular.table import Table
 
 router = APIRouter(tags=["network"])
 

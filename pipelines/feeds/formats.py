@@ -1,8 +1,8 @@
 """The formats of data files, recognised by content. The first that fits reads the file.
 
 A reader is `module:function` in this package, imported when first needed. It is called as
-`read(table, options, timezone)`, or with a SourceFile in place of the Table, and gives Readings, Documents
-and Notes. `timezone` is for times that have no offset: the file's setting, else the market's, else None.
+`read(table, options, timezone)`, or with a SourceFile in place of the Table, and gives each `Part`
+that it finds. `timezone` is for times that have no offset: the file's setting, else the market's, else None.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """Tables of other participants' orders in a local energy market, or of forecasts of them."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime, tzinfo
+from datetime import tzinfo
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from domain.core.records import Floats, Ints
 from domain.markets.europe.market_rules import day_before_at
 from domain.markets.local.events import RivalOrdersPublished, RivalOrdersSupplied
 from domain.markets.local.orders import Orders
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Part
 from pipelines.feeds.tabular.options import DataOptions
-from pipelines.feeds.tabular.table import Table
+from pipelines.feeds.tabular.stamps import as_datetime
 
 _COLUMNS = (
     "interval_start",
@@ -48,7 +49,7 @@ def read_orders(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iterat
     price, participant = table.numbers("price_per_mwh"), table.texts("participant")
     facts: list[Fact[Event]] = []
     for rows in _publications(starts_s, issued_s):
-        day, length = day_of(_moment(starts_s[rows[0]]), MARKET_TIMEZONE), int(minutes[rows[0]])
+        day, length = day_of(as_datetime(starts_s[rows[0]]), MARKET_TIMEZONE), int(minutes[rows[0]])
         if (other := rows[minutes[rows] != length]).size:
             raise table.error(other[0], "minutes differs within a day")
         orders = Orders(
@@ -59,7 +60,7 @@ def read_orders(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iterat
             power_kw=power_kw[rows],
         )
         if supplied:
-            facts.append(Fact(RivalOrdersSupplied(orders=orders), day, _moment(issued_s[rows[0]])))
+            facts.append(Fact(RivalOrdersSupplied(orders=orders), day, as_datetime(issued_s[rows[0]])))
         else:
             facts.append(
                 Fact(RivalOrdersPublished(orders=orders), day, day_before_at(day, _PUBLICATION_HOUR))
@@ -88,13 +89,8 @@ def _signed_kw(table: Table) -> Floats:
 def _publications(starts_s: Ints, issued_s: Ints) -> list[Ints]:
     """The rows of each delivery day and time of issue."""
     distinct_s, index = np.unique(starts_s, return_inverse=True)
-    days = np.array([_moment(start_s).astimezone(MARKET_TIMEZONE).toordinal() for start_s in distinct_s])[
-        index
-    ]
+    distinct_days = [as_datetime(start_s).astimezone(MARKET_TIMEZONE).toordinal() for start_s in distinct_s]
+    days = np.array(distinct_days)[index]
     order = np.lexsort((issued_s, days))
     changes = (np.diff(days[order]) != 0) | (np.diff(issued_s[order]) != 0)
     return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []
-
-
-def _moment(seconds: np.integer) -> datetime:
-    return datetime.fromtimestamp(int(seconds), UTC)

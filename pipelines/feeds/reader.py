@@ -6,13 +6,13 @@ from dataclasses import replace
 from datetime import tzinfo
 from pkgutil import resolve_name
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from domain.core.errors import InputError
 from domain.core.text import name_key
 from pipelines.feeds.formats import FILE_FORMATS, SHEET_FORMATS, TABLE_FORMATS
 from pipelines.feeds.homes.ev_sessions import read_sessions
 from pipelines.feeds.homes.proposals import read_or_propose
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Contents, Document, Note, Part, Proposal
 from pipelines.feeds.tabular.decoding import head_text
 from pipelines.feeds.tabular.foreign import refuse_foreign
@@ -21,15 +21,14 @@ from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.roles import FEED_OF_SERIES, SESSION_KEYS
 from pipelines.feeds.tabular.sheets import read_sheets
 from pipelines.feeds.tabular.source import SourceFile, unpack
-from pipelines.feeds.tabular.table import Table, is_parquet, parquet_table, sheet_tables
+from pipelines.feeds.tabular.table import is_parquet, parquet_table, sheet_tables
 
 _Reading = tuple[str, Iterable[Part]]
 
 
 def read_data(source: SourceFile, options: DataOptions, timezone: tzinfo | None) -> Contents:
     """Everything in a file or archive. `timezone` is the market's, or None when there is no portfolio."""
-    if options.timezone:
-        timezone = ZoneInfo(options.timezone)
+    timezone = options.timezone_or(timezone)
     contents = Contents(source.name)
     gathering, beside = Gathering(), set[Note]()
     for member in unpack(source):
@@ -89,9 +88,8 @@ def _function(name: str) -> Any:
 
 def _read_table(table: Table, options: DataOptions, timezone: tzinfo | None) -> _Reading:
     if not len(table):
-        return "table", [] if table.report else [
-            _obstacle(table.error(None, "there are no rows below the header"))
-        ]
+        empty = Note(str(table.error(None, "there are no rows below the header")), blocking=True)
+        return "table", [] if table.report else [empty]
     if options.driver or set(SESSION_KEYS) & set(options.columns.values()):
         return "EV sessions", read_sessions(table, options, timezone)
     if FEED_OF_SERIES.keys() & options.columns.values():
@@ -105,7 +103,3 @@ def _read_table(table: Table, options: DataOptions, timezone: tzinfo | None) -> 
             Document("AEMO table that no run reads", {"table": table.report, "rows": len(table)})
         ]
     return "table", read_or_propose(table, options, timezone)
-
-
-def _obstacle(error: InputError) -> Note:
-    return Note(str(error), blocking=True)

@@ -4,14 +4,13 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from domain.core.errors import InputError
 from domain.core.portfolio import Portfolio
 from domain.core.trading import TradingSettings, trades_on_paper
 from pipelines.gateways.aemo_zip import as_aemo_zip
 from pipelines.gateways.file_drop import FileDrop
-from pipelines.gateways.gateway import THIS_MACHINE, Gateway
+from pipelines.gateways.gateway import Gateway, is_in_the_clear
 from pipelines.gateways.messages import check_writable
 from pipelines.portfolio.operations_settings import TOKEN_VARIABLE, OperationsSettings
 
@@ -38,7 +37,7 @@ def check_gateway(portfolio: Portfolio, operations: OperationsSettings) -> None:
     needed = "drop_directory" if name == "file" else "gateway_url"
     if not getattr(operations, needed):
         raise InputError(f"portfolio {portfolio.name}: the {name} gateway needs {needed} in [operations]")
-    if name == "aemo" and _is_in_the_clear(str(operations.gateway_url)):
+    if name == "aemo" and is_in_the_clear(str(operations.gateway_url)):
         raise InputError("the aemo gateway sends a password, so gateway_url must use https")
     if name == "aemo" or (name, operations.drop_format) == ("file", "aemo-zip"):
         if portfolio.market != "nem":
@@ -65,15 +64,10 @@ def _market_gateway(name: str, operations: OperationsSettings, directory: Path) 
     )
 
 
-def _is_in_the_clear(url: str) -> bool:
-    address = urlsplit(url)
-    return address.scheme == "http" and address.hostname not in THIS_MACHINE
-
-
 def _token_for(url: str) -> str:
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError(f"{TOKEN_VARIABLE} has characters that an HTTP header cannot carry")
-    if token and _is_in_the_clear(url):
+    if token and is_in_the_clear(url):
         raise InputError(f"{TOKEN_VARIABLE} is set, so gateway_url must use https")
     return token

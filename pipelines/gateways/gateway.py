@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from typing import Protocol
+from urllib.parse import urlsplit
 
 # Of a counterparty's reply, this much is kept as the detail of an event.
 LONGEST_REPLY_BYTES = 2000
 # A secret may go to these hosts without TLS.
-THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
 
 class Undelivered(Exception):
@@ -38,6 +39,12 @@ class Gateway(Protocol):
 
     def earlier_answer(self, message: Message) -> GatewayAnswer | None:
         """The answer to an earlier attempt, if that can be told without sending again."""
+
+
+def is_in_the_clear(url: str) -> bool:
+    """Whether what is sent to an address would leave this machine without TLS."""
+    address = urlsplit(url)
+    return address.scheme == "http" and address.hostname not in _THIS_MACHINE
 
 
 def reply_text(reply: bytes) -> str:

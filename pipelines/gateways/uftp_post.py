@@ -3,7 +3,6 @@
 import os
 import time
 from dataclasses import dataclass, field
-from urllib.parse import urlsplit
 from xml.etree import ElementTree
 
 from nacl.signing import SigningKey
@@ -11,7 +10,7 @@ from nacl.signing import SigningKey
 from domain.core.errors import InputError
 from domain.core.portfolio import Portfolio
 from domain.markets.europe.settings import BY_DNS, DsoSettings
-from pipelines.gateways.gateway import THIS_MACHINE, Gateway, GatewayAnswer, Message, Undelivered
+from pipelines.gateways.gateway import Gateway, GatewayAnswer, Message, Undelivered, is_in_the_clear
 from pipelines.gateways.http_post import HttpPost
 from pipelines.gateways.oauth import ClientCredentials
 from pipelines.gateways.uftp_discovery import NotDiscovered, discover_endpoint
@@ -88,16 +87,13 @@ def with_uftp(market: Gateway, portfolio: Portfolio, operations: OperationsSetti
 
 
 def _login(operations: OperationsSettings, endpoint: str) -> ClientCredentials | None:
-    url, client_id, secret = (
-        operations.uftp_token_url,
-        operations.uftp_client_id,
-        os.environ.get(SECRET_VARIABLE, ""),
-    )
+    url, client_id = operations.uftp_token_url, operations.uftp_client_id
+    secret = os.environ.get(SECRET_VARIABLE, "").strip()
     if not (url or client_id):
         return None
-    if not (url and client_id and secret.strip()):
+    if not (url and client_id and secret):
         raise InputError(f"an OAuth2 login needs uftp_token_url, uftp_client_id and {SECRET_VARIABLE}")
-    for key, address in (("uftp_token_url", urlsplit(url)), ("uftp_endpoint", urlsplit(endpoint))):
-        if address.scheme == "http" and address.hostname not in THIS_MACHINE:
+    for key, address in (("uftp_token_url", url), ("uftp_endpoint", endpoint)):
+        if is_in_the_clear(address):
             raise InputError(f"{key} must use https, since it is sent a secret")
-    return ClientCredentials(url, client_id, secret.strip())
+    return ClientCredentials(url, client_id, secret)

@@ -1,28 +1,17 @@
-"""Asset checks, and the upkeep of the ledger. A failed check fails its job."""
+"""Asset checks. A failed check fails its job."""
 
-from collections.abc import Callable, Sequence
-from datetime import timedelta
+from collections.abc import Callable
 from typing import Any
 
 import dagster as dg
 
-from domain.core.errors import Failure
-from persistence.ledger.archive_files import configured_archive
-from persistence.ledger.archiving import archive_arrays, configured_age
-from persistence.signing.checkpoints import checkpoint_ledgers
-from persistence.signing.signed_ledger import SignedLedger
-from pipelines.audit.unsettled import unsettled_intervals, unsettled_problems
 from pipelines.live import health
-from pipelines.live.recording import utc_now
 from pipelines.live.slots import commands
-from pipelines.orchestration.instance import SERIAL_TAG
 from pipelines.orchestration.lineage import last_keys
-from pipelines.orchestration.scheduled import Scheduled, live_ledger
+from pipelines.orchestration.scheduled import Scheduled
 
-LEDGER_KEY = dg.AssetKey("ledger")
 _RUNNING = dg.DefaultScheduleStatus.RUNNING
-_RUNS_KEPT_FOR = timedelta(days=30)
-_MOST_SHOWN = 20
+MOST_PROBLEMS_SHOWN = 20
 
 
 def check_definitions(scheduled: Scheduled) -> dg.Definitions:
@@ -31,113 +20,48 @@ def check_definitions(scheduled: Scheduled) -> dg.Definitions:
     bidding = next((kind for kind in kinds if kind.gate), kinds[0])
     settled = last_keys(scheduled, revisable=True) or last_keys(scheduled, revisable=False)
     checks = [
-        _check(
+        problem_check(
             "fresh_inputs",
             scheduled.feeds_key,
             lambda: list(health.stale_feeds(scheduled.live_portfolio()).values()),
         ),
-        _check(
+        problem_check(
             "secure_bids",
             scheduled.step_key(bidding, bidding.steps[-1]),
             lambda: health.bid_violations(scheduled.live_portfolio()),
         ),
-        _check("balanced_books", settled[0], lambda: health.unbalanced_books(scheduled.live_portfolio())),
+        problem_check(
+            "balanced_books", settled[0], lambda: health.unbalanced_books(scheduled.live_portfolio())
+        ),
     ]
     job = dg.define_asset_job(
         scheduled.name("checks"), dg.AssetSelection.checks(*checks), run_tags=scheduled.tags("checks")
     )
     # A minute after the quarter-hour, when no gate is near.
-    return dg.Definitions(asset_checks=checks, jobs=[job], schedules=[_every("1,16,31,46 * * * *", job)])
-
-
-def ledger_definitions(portfolios: Sequence[Scheduled]) -> dg.Definitions:
-    """The upkeep that portfolios share: hourly checkpoints, and nightly verifying, archiving and tidying."""
-
-    @dg.asset(
-        key=LEDGER_KEY,
-        deps=[key for scheduled in portfolios for key in last_keys(scheduled, revisable=True)],
-        group_name="flexledger",
-    )
-    def ledger() -> dg.MaterializeResult:
-        """A signed checkpoint of every ledger that has grown."""
-        signed = {made.ledger: made.position for made in checkpoint_ledgers(live_ledger().engine)}
-        return dg.MaterializeResult(metadata={"signed up to": dg.MetadataValue.json(signed)})
-
-    intact = _check("intact_ledger", LEDGER_KEY, lambda: SignedLedger(live_ledger()).nightly().found.problems)
-    complete = _check(
-        "complete_books",
-        LEDGER_KEY,
-        lambda: unsettled_problems(unsettled_intervals(live_ledger(), utc_now())),
-    )
-    signing = dg.define_asset_job(
-        "sign_checkpoints",
-        dg.AssetSelection.assets(ledger).without_checks(),
-        run_tags={SERIAL_TAG: "signing"},
-    )
-    verifying = dg.define_asset_job(
-        "verify_ledger", dg.AssetSelection.checks(intact, complete), run_tags={SERIAL_TAG: "verify"}
-    )
     return dg.Definitions(
-        assets=[ledger],
-        asset_checks=[intact, complete],
-        jobs=[signing, verifying, archive_ledger, forget_old_runs],
-        schedules=[
-            _every("6 * * * *", signing),
-            _every("11 2 * * *", verifying),
-            _every("41 2 * * *", forget_old_runs),
-            _every("11 3 * * *", archive_ledger),
-        ],
+        asset_checks=checks, jobs=[job], schedules=[utc_schedule("1,16,31,46 * * * *", job)]
     )
 
 
-@dg.op
-def move_old_arrays(context: dg.OpExecutionContext) -> None:
-    """Move old arrays and source files to FLEXLEDGER_ARCHIVE, if that is set."""
-    if archive := configured_archive():
-        moved = archive_arrays(live_ledger(), archive, utc_now() - configured_age())
-        context.log.info("moved %d arrays, %d bytes, to %s", moved.arrays, moved.size_bytes, archive.location)
-        if moved.problems:
-            raise Failure("; ".join(moved.problems[:_MOST_SHOWN]))
+def problem_check(
+    name: str, key: dg.AssetKey, problems_now: Callable[[], list[str]]
+) -> dg.AssetChecksDefinition:
+    """A check of an asset, which passes while no problems are found."""
 
-
-@dg.job(run_tags={SERIAL_TAG: "archive"})
-def archive_ledger() -> None:
-    """The nightly job that keeps the database from growing by more than its events."""
-    move_old_arrays()
-
-
-@dg.op
-def delete_old_runs(context: dg.OpExecutionContext) -> None:
-    """Delete Dagster's own records of old runs; the ledger keeps everything.
-
-    Daily runs stay, as they show which partitions are done.
-    """
-    old = context.instance.get_run_records(dg.RunsFilter(created_before=utc_now() - _RUNS_KEPT_FOR))
-    for run in (record.dagster_run for record in old):
-        if run.is_finished and "dagster/partition" not in run.tags:
-            context.instance.delete_run(run.run_id)
-
-
-@dg.job
-def forget_old_runs() -> None:
-    """The nightly job that keeps Dagster's run history from growing without end."""
-    delete_old_runs()
-
-
-def _check(name: str, key: dg.AssetKey, problems_now: Callable[[], list[str]]) -> dg.AssetChecksDefinition:
     @dg.asset_check(asset=key, name=name, blocking=True)
     def check() -> dg.AssetCheckResult:
         problems = problems_now()
         return dg.AssetCheckResult(
             passed=not problems,
-            description="; ".join(problems[:_MOST_SHOWN]),
+            description="; ".join(problems[:MOST_PROBLEMS_SHOWN]),
             metadata={"problems": len(problems)},
         )
 
     return check
 
 
-def _every(cron: str, job: Any) -> dg.ScheduleDefinition:
+def utc_schedule(cron: str, job: Any) -> dg.ScheduleDefinition:
+    """A schedule that is on from the start, by a cron line in UTC."""
     return dg.ScheduleDefinition(
         job=job, cron_schedule=cron, execution_timezone="UTC", default_status=_RUNNING
     )

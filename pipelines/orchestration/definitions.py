@@ -8,16 +8,13 @@ import dagster as dg
 
 from pipelines.engine.wiring import strategy_of
 from pipelines.live.slots import commands
-from pipelines.orchestration.checks import check_definitions, ledger_definitions
+from pipelines.orchestration.checks import check_definitions
 from pipelines.orchestration.instance import PORTFOLIOS_VARIABLE
 from pipelines.orchestration.lineage import step_specs
 from pipelines.orchestration.runs import run_definitions
 from pipelines.orchestration.scheduled import Scheduled
-from pipelines.orchestration.sensors import (
-    failure_hook,
-    feeds_definitions,
-    follow_ups_sensor,
-)
+from pipelines.orchestration.sensors import failure_hook, feeds_definitions, follow_ups_sensor
+from pipelines.orchestration.upkeep import ledger_definitions
 
 
 def build_definitions(paths: Sequence[Path]) -> dg.Definitions:

@@ -146,6 +146,16 @@ def load_portfolio(path: Path, overrides: Sequence[str] = (), text: str | None =
     )
 
 
+def saved_limits(path: Path) -> TradingSettings | None:
+    """The `[trading]` table as it is on disk now, whatever else is wrong with the file. None if it is unreadable."""
+    try:
+        return TradingSettings.model_validate(
+            tomllib.loads(decode(read_source(path))).get(TradingSettings.section, {})
+        )
+    except (InputError, ValueError, RecursionError):
+        return None
+
+
 def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
     """Set each `table.key=value` in `values`."""
     for override in overrides:
@@ -256,13 +266,3 @@ def _expand(path: Path) -> list[Path]:
         return [path]
     # Hidden names are how files being written, and editors' lock files, are kept out.
     return sorted(file for file in found if file.is_file() and not file.name.startswith((".", "~$")))
-
-
-def saved_limits(path: Path) -> TradingSettings | None:
-    """The `[trading]` table as it is on disk now, whatever else is wrong with the file. None if it is unreadable."""
-    try:
-        return TradingSettings.model_validate(
-            tomllib.loads(decode(read_source(path))).get(TradingSettings.section, {})
-        )
-    except (InputError, ValueError, RecursionError):
-        return None

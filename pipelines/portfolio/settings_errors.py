@@ -57,9 +57,8 @@ def _keys_at(model: type[BaseModel], place: Sequence[str | int]) -> list[str]:
     for key in place:
         if isinstance(key, str) and key in model.model_fields:
             model = next(_models_in(model.model_fields[key].annotation), model)
-        elif named := model.__annotations__.get(
-            "__pydantic_extra__"
-        ):  # a table of tables that the user names
+        elif named := model.__annotations__.get("__pydantic_extra__"):
+            # A table of tables that the user names.
             model = next(_models_in(named), model)
     return list(model.model_fields)
 

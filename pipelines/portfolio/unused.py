@@ -14,8 +14,6 @@ from pipelines.feeds.tabular.table import read_table
 from pipelines.portfolio.file import PortfolioFile, apply_overrides
 from pipelines.portfolio.usage import LIMIT_COLUMNS, RULES, Usage
 
-_COLUMN = "column:"
-
 Key = tuple[str, ...]
 
 
@@ -49,16 +47,9 @@ def _unused(usage: Usage, written: Mapping[str, Any]) -> Iterator[tuple[list[Key
     """The keys and the columns that each rule finds unused, and why."""
     reported = set[Key]()
     for rule in RULES:
-        names = rule.names.split()
-        keys = [
-            key
-            for name in names
-            if not name.startswith(_COLUMN)
-            for key in _matching(written, name.split("."))
-        ]
+        keys = [key for name in rule.settings for key in _matching(written, name.split("."))]
         keys = [key for key in keys if not any(key[:depth] in reported for depth in range(1, len(key) + 1))]
-        patterns = [name.removeprefix(_COLUMN) for name in names if name.startswith(_COLUMN)]
-        labels = [label for label in usage.columns if any(_is_column(label, each) for each in patterns)]
+        labels = [label for label in usage.columns if any(_is_column(label, each) for each in rule.columns)]
         if (keys or labels) and rule.is_unused(usage):
             reported.update(keys)
             yield keys, labels, rule.why
@@ -73,12 +64,7 @@ def _written_of_homes(file: PortfolioFile) -> tuple[list[str], set[str]]:
     if file.homes_path is None:
         return [], set()
     table = read_table(read_source(file.homes_path), REQUIRED)
-    patterns = [
-        name.removeprefix(_COLUMN)
-        for rule in RULES
-        for name in rule.names.split()
-        if name.startswith(_COLUMN)
-    ]
+    patterns = [pattern for rule in RULES for pattern in rule.columns]
     labels = [label for label in table.labels if any(_is_column(label, each) for each in patterns)]
     filled = [label for label in ("home", *LIMIT_COLUMNS, *labels) if (table.texts(label, "") != "").any()]
     return filled, set(table.texts("tariff", "").tolist())

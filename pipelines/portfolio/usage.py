@@ -9,6 +9,7 @@ from domain.core.portfolio import Portfolio
 from pipelines.engine.wiring import STRATEGIES
 
 LIMIT_COLUMNS = ("export_limit_kw", "import_limit_kw", "hybrid_kva")
+_COLUMN = "column:"
 
 
 class Does(Flag):
@@ -83,6 +84,16 @@ class Rule(NamedTuple):
     names: str  # apart by spaces: tables, dotted keys in which * is any name, and columns as `column:NAME`
     is_unused: Callable[[Usage], bool]
     why: str
+
+    @property
+    def settings(self) -> list[str]:
+        """The tables and dotted keys among its names."""
+        return [name for name in self.names.split() if not name.startswith(_COLUMN)]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns among its names."""
+        return [name.removeprefix(_COLUMN) for name in self.names.split() if name.startswith(_COLUMN)]
 
 
 def _without(what: Does) -> Callable[[Usage], bool]:

@@ -22,13 +22,11 @@ from pipelines.engine.model import View
 from pipelines.engine.wiring import strategy_of
 from pipelines.queries.history import Selection, StoredEvent, run_status
 
-MISSED, REJECTED, ABANDONED, WITHHELD, ACKNOWLEDGED = (
-    "missed",
-    "rejected",
-    "abandoned",
-    "withheld",
-    "acknowledged",
-)
+MISSED = "missed"
+REJECTED = "rejected"
+ABANDONED = "abandoned"
+WITHHELD = "withheld"
+ACKNOWLEDGED = "acknowledged"
 UNANSWERED = "unanswered"  # no outcome yet
 WORST_FIRST = (MISSED, REJECTED, ABANDONED, WITHHELD, UNANSWERED, ACKNOWLEDGED)
 

@@ -22,10 +22,10 @@ from domain.markets.nem.dispatch_engine.events import (
 from domain.markets.nem.dispatch_engine.market import BANDS, ENERGY, FCAS_SERVICES
 from pipelines.feeds.aemo.prices import interval_ends, market_times, pricing_run
 from pipelines.feeds.aemo.results import read_unit_results
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.stamps import Times
-from pipelines.feeds.tabular.table import Table
 
 Columns = Mapping[str, NDArray[Any]]
 

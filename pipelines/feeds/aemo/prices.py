@@ -3,16 +3,15 @@
 from collections.abc import Iterator, Mapping
 from datetime import timedelta, timezone, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.roles import NEM_PRICE_SERIES
 from pipelines.feeds.tabular.stamps import Times
-from pipelines.feeds.tabular.table import Table
 
 MARKET_TIME = timezone(timedelta(hours=10), "NEM market time")
 PRICE_COLUMNS = {
@@ -102,9 +101,7 @@ def pricing_run(table: Table) -> Table:
 
 def market_times(table: Table, column: str, options: DataOptions, optional: bool = False) -> Times:
     """A column's times in UTC, read as NEM market time unless the options name another zone."""
-    return table.times(
-        column, ZoneInfo(options.timezone) if options.timezone else MARKET_TIME, optional=optional
-    )
+    return table.times(column, options.timezone_or(MARKET_TIME), optional=optional)
 
 
 def interval_ends(table: Table, column: str, options: DataOptions, minutes: int) -> Times:

@@ -1,7 +1,7 @@
 """What AEMO's dispatch gave each unit, from DISPATCHLOAD or a dispatch report's UNIT_SOLUTION."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime, tzinfo
+from datetime import tzinfo
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from domain.core.intervals import Interval
 from domain.markets.nem.bidding.services import ALL_SERVICES, aemo_name
 from domain.markets.nem.events import UnitResultsPublished
 from pipelines.feeds.aemo.prices import dispatch_published, interval_ends
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part
 from pipelines.feeds.tabular.options import DataOptions
-from pipelines.feeds.tabular.table import Table
+from pipelines.feeds.tabular.stamps import as_datetime
 
 
 def read_unit_results(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
@@ -22,10 +23,8 @@ def read_unit_results(table: Table, options: DataOptions, _: tzinfo | None) -> I
     files hold what is not yet public.
     """
     end = interval_ends(table, "SETTLEMENTDATE", options, 5)
-    start_s, run = (
-        (end - 5 * MINUTE).astype(np.int64),
-        table.integers("INTERVENTION", 0, minimum=0, maximum=1),
-    )
+    start_s = (end - 5 * MINUTE).astype(np.int64)
+    run = table.integers("INTERVENTION", 0, minimum=0, maximum=1)
     known_s = dispatch_published(table, end, options).astype(np.int64)
     unit, target_mw = table.texts("DUID"), table.numbers("TOTALCLEARED")
     services = tuple(service for service in ALL_SERVICES if table.has(aemo_name(service)))
@@ -39,11 +38,11 @@ def read_unit_results(table: Table, options: DataOptions, _: tzinfo | None) -> I
     starts_s, first = np.unique(start_s[order], return_index=True)
 
     def facts(_: object) -> Iterator[Fact[UnitResultsPublished]]:
-        for seconds, rows in zip(starts_s.tolist(), np.split(order, first[1:]), strict=True):
+        for seconds, rows in zip(starts_s, np.split(order, first[1:]), strict=True):
             event = UnitResultsPublished(
                 unit=unit[rows], target_mw=target_mw[rows], services=services, enabled_mw=enabled_mw[rows]
             )
-            interval = Interval.of(datetime.fromtimestamp(seconds, UTC), 5)
-            yield Fact(event, interval, datetime.fromtimestamp(int(known_s[rows].max()), UTC), OPERATOR)
+            interval = Interval.of(as_datetime(seconds), 5)
+            yield Fact(event, interval, as_datetime(known_s[rows].max()), OPERATOR)
 
     yield Document("AEMO unit results", {"rows": len(order), "intervals": len(starts_s)}, facts)

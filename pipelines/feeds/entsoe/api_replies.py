@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from xml.parsers import expat
 
 import numpy as np
@@ -32,10 +33,10 @@ def read_document(source: SourceFile, options: DataOptions, _: tzinfo | None) ->
     kind = document.one("type")
     if kind.text.strip() not in ("A44", "A85"):
         raise kind.error(f"a document of type {kind.text!r}, not day-ahead (A44) or imbalance prices (A85)")
-    read = _day_ahead if kind.text.strip() == "A44" else _imbalance
+    read = _day_ahead if kind.text.strip() == "A44" else partial(_imbalance, document)
     for series in document.all("timeseries"):
         for period in series.all("period"):
-            yield from read(document, series, period)
+            yield from read(series, period)
 
 
 def refusal_reason(source: SourceFile) -> str | None:
@@ -121,7 +122,7 @@ def _parse(source: SourceFile, encoding: str | None) -> _Element:
     return path[0].children[0]
 
 
-def _day_ahead(document: _Element, series: _Element, period: _Element) -> Iterator[Part]:
+def _day_ahead(series: _Element, period: _Element) -> Iterator[Part]:
     values = _curve(series, period, period.all("point"), "price.amount")
     zone = series.one("in_domain.mrid").text.strip()
     prices = _readings("day_ahead", {"day_ahead_price": values}, series, period, zone)

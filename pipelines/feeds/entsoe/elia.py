@@ -4,14 +4,13 @@ import re
 from collections.abc import Iterator
 from datetime import tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.publication_times import CENTRAL_EUROPE
-from pipelines.feeds.tabular.table import Table
 
 
 def read_imbalance(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
@@ -19,7 +18,7 @@ def read_imbalance(table: Table, options: DataOptions, _: tzinfo | None) -> Iter
 
     Elia's positive imbalance is a long position. Newer files have one price for both.
     """
-    start = table.times("DateTime", ZoneInfo(options.timezone) if options.timezone else CENTRAL_EUROPE)
+    start = table.times("DateTime", options.timezone_or(CENTRAL_EUROPE))
     codes, code_of_row = np.unique(table.texts("Resolution code"), return_inverse=True)
     minutes = np.array([_minutes(code) for code in codes])[code_of_row]
     table.refuse(minutes == 0, "the resolution code is not one such as PT15M")

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from domain.core.text import name_key
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.publication_times import CENTRAL_EUROPE
 from pipelines.feeds.tabular.stamps import Times
-from pipelines.feeds.tabular.table import Table
 
 _ISP_MINUTES = 15
 
@@ -44,7 +43,7 @@ def _starts(table: Table, options: DataOptions) -> Times:
     """The stamps have no offset, so only the period's number tells the two hours apart when the clocks go back."""
     column = next(label for label in table.labels if name_key(label).startswith("timeintervalstart"))
     labelled = UTC if name_key(column).endswith("utc") else CENTRAL_EUROPE
-    timezone = ZoneInfo(options.timezone) if options.timezone else labelled
+    timezone = options.timezone_or(labelled)
     if table.has("Isp"):
         clock = pd.DatetimeIndex(table.times(column, UTC))
         since_midnight = pd.to_timedelta(

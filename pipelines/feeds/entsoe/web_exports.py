@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +10,10 @@ from numpy.typing import NDArray
 from domain.core.text import name_key
 from pipelines.feeds.entsoe.auctions import coupled_auction
 from pipelines.feeds.homes.proposals import read_or_propose
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.periods import Periods, is_range, read_ranges, series_numbers, timezone_in_label
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.units import convert, unit_in_label
 
 _AREA = re.compile(r"\b(?:BZN|SCA|CTA|MBA|IPA|IBA|CTY)\|(\S+)", re.IGNORECASE)
@@ -32,7 +31,7 @@ def read_export(table: Table, options: DataOptions, market_timezone: tzinfo | No
         # The platform's column names, on a table that has since been reshaped.
         yield from read_or_propose(table, options, market_timezone)
         return
-    timezone = ZoneInfo(options.timezone) if options.timezone else labelled
+    timezone = options.timezone_or(labelled)
     zone, sequence = _zones(table), _sequences(table)
     # The platform writes the day first, whatever the reader's language.
     order = options.date_order or "day-first"

@@ -1,1 +1,1 @@
-"""Readers of what describes or comes from homes: the homes file, charging sessions and NEM12 meter data."""
+"""Readers of what describes or comes from homes: the homes file, charging sessions and meter data."""

@@ -1,18 +1,18 @@
 """The EV and heat-pump columns of the homes file."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from domain.assets.ev import Evs
 from domain.assets.events import DevicesRegistered
 from domain.assets.heat_pump import HeatPumps
-from domain.core.records import Floats
+from domain.core.records import Flags, Floats
 from domain.core.text import name_key, suggestion
-from pipelines.feeds.homes.homes_file import DATE_COLUMNS
+from pipelines.feeds.homes.homes_file import DATE_COLUMNS, DEVICE_PREFIXES, REQUIRED
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.source import SourceFile
-from pipelines.feeds.tabular.table import Table, read_table
+from pipelines.feeds.tabular.table import read_table
 
 _EV_COLUMNS = (
     "ev_kw",
@@ -35,13 +35,13 @@ _HEAT_PUMP_COLUMNS = (
     "comfort_min_c",
     "comfort_max_c",
 )
-_PREFIXES = ("ev", "heatpump", "building", "comfort")
+_PREFIXES = tuple(map(name_key, DEVICE_PREFIXES))
 _CLOCK_TIME = re.compile(r"([01]?\d|2[0-4])(?::([0-5]\d)(?::00)?)?")
 
 
 def read_devices(source: SourceFile) -> dict[str, DevicesRegistered]:
     """Each aggregator's cars and heat pumps."""
-    table = read_table(source, ("home", "aggregator"))
+    table = read_table(source, REQUIRED)
     _refuse_unknown_columns(table)
     has_ev, has_pump = _owners(table, _EV_COLUMNS), _owners(table, _HEAT_PUMP_COLUMNS)
     aggregators = table.texts("aggregator")
@@ -69,7 +69,7 @@ def _refuse_unknown_columns(table: Table) -> None:
             raise table.error(None, f"unknown column {label!r}{hint}")
 
 
-def _owners(table: Table, columns: tuple[str, ...]) -> Any:
+def _owners(table: Table, columns: tuple[str, ...]) -> Flags:
     """A home has the device if the first column is above zero. A size without it is taken for a slip."""
     power_kw = table.numbers(columns[0], np.nan, minimum=0)
     table.refuse(
@@ -88,10 +88,8 @@ def _evs(table: Table) -> Evs:
         given_kwh = table.numbers(f"ev_{name}", np.nan, minimum=0)
         table.refuse(given_kwh > capacity_kwh, f"ev_{name} is more than ev_kwh")
         energies[name] = np.where(np.isnan(given_kwh), share * capacity_kwh, given_kwh) * scale
-    arrival_hour, departure_hour = (
-        _hours(table, "ev_arrival", "18:00"),
-        _hours(table, "ev_departure", "07:00"),
-    )
+    arrival_hour = _hours(table, "ev_arrival", "18:00")
+    departure_hour = _hours(table, "ev_departure", "07:00")
     return Evs(
         home=table.texts("home"),
         driver=table.texts("ev_driver", ""),

@@ -18,6 +18,7 @@ from domain.core.intervals import Interval
 from domain.core.records import Flags, Floats
 from domain.core.text import name_key, suggestion
 from pipelines.feeds.tabular.channels import written_unit
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.headers import words
 from pipelines.feeds.tabular.numbers import MISSING
@@ -26,7 +27,6 @@ from pipelines.feeds.tabular.periods import timezone_in_label
 from pipelines.feeds.tabular.registers import number_columns
 from pipelines.feeds.tabular.roles import SESSION_KEYS
 from pipelines.feeds.tabular.stamps import looks_like_stamp, parse_stamps, to_utc
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.time_columns import dated_columns, is_clock, on_side
 from pipelines.feeds.tabular.timeline import Timeline
 from pipelines.feeds.tabular.units import convert
@@ -243,7 +243,7 @@ def _drawn_kwh(table: Table, options: DataOptions, column: str) -> Floats:
 
 
 def _facts(sessions: EvSessionsRecorded, _: Mapping[str, Homes]) -> Iterator[Fact[EvSessionsRecorded]]:
-    """A session is known in the hour that it ends. `publications` passes it on to whoever has its driver."""
+    """A session is known once its last hour is over. `publications` passes it on to whoever has its driver."""
     known_s = (sessions.leaves_s // _HOUR_S + 1) * _HOUR_S
     groups = defaultdict[float, list[int]](list)
     for row, end_s in enumerate(known_s.tolist()):

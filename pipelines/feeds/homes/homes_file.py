@@ -11,16 +11,17 @@ from domain.assets.events import HomesRegistered
 from domain.assets.homes import OPTIONAL_COLUMNS, Homes
 from domain.core.intervals import ALWAYS
 from domain.core.records import Floats, Texts
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.source import SourceFile
-from pipelines.feeds.tabular.table import Table, read_table
+from pipelines.feeds.tabular.table import read_table
 
 REQUIRED = ("home", "aggregator")
 DATE_COLUMNS = ("member_from", "member_until")
 _ALWAYS_S = (ALWAYS.start.timestamp(), ALWAYS.end.timestamp())
-# Columns that the readers of other assets take from the same file.
-_OTHER_PREFIXES = ("ev_", "heat_pump_", "building_", "comfort_")
+# How the columns start that `devices` takes from the same file.
+DEVICE_PREFIXES = ("ev_", "heat_pump_", "building_", "comfort_")
 _SCALED = (
     "pv_kw",
     "battery_kw",
@@ -68,7 +69,7 @@ def bus_labels(texts: Texts) -> Texts:
 def _by_aggregator(
     table: Table, timezone: tzinfo, is_start: Callable[[datetime], bool]
 ) -> dict[str, HomesRegistered]:
-    table.refuse_unknown(["aggregator", *DATE_COLUMNS, *Homes.model_fields], _OTHER_PREFIXES)
+    table.refuse_unknown(["aggregator", *DATE_COLUMNS, *Homes.model_fields], DEVICE_PREFIXES)
     aggregators = table.texts("aggregator")
     table.refuse(np.strings.startswith(aggregators, "@"), "an aggregator's name cannot start with @")
     member_s = np.array(
@@ -125,7 +126,7 @@ def _names(table: Table) -> dict[str, Any]:
 
 
 def _without_defaults(homes: Homes) -> Homes:
-    """So that a file with none of the optional columns is recorded as it always was."""
+    """Less the optional columns that only hold their default, which then add nothing to the record."""
     unused = [name for name, default in OPTIONAL_COLUMNS.items() if (homes.column(name) == default).all()]
     return homes.replace(**dict.fromkeys(unused))
 

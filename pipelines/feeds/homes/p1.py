@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from domain.core.errors import InputError
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Part
 from pipelines.feeds.tabular.decoding import decode_in_batches
 from pipelines.feeds.tabular.mapping import MappedTable
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.source import SourceFile
-from pipelines.feeds.tabular.table import Table
 
 # The counters of each tariff, by their OBIS code.
 _COUNTERS = {"1.8.1": "import_kw", "1.8.2": "import_kw", "2.8.1": "export_kw", "2.8.2": "export_kw"}

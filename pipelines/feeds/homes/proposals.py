@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from domain.core.errors import InputError
 from pipelines.feeds.homes.ev_sessions import looks_like_sessions, read_sessions, session_columns
 from pipelines.feeds.tabular.channels import written_unit
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Note, Part, Proposal, Readings
 from pipelines.feeds.tabular.guessing import Guess, guess_series
 from pipelines.feeds.tabular.mapping import MappedTable
@@ -18,7 +18,6 @@ from pipelines.feeds.tabular.options import DataOptions, SettingNeeded
 from pipelines.feeds.tabular.reshaping import undated_clock, with_date_of_name, with_times_down
 from pipelines.feeds.tabular.roles import FEED_OF_SERIES
 from pipelines.feeds.tabular.stamps import looks_like_stamp
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.time_columns import TIME_ROLES, dated_columns
 
 _WHY = {
@@ -100,10 +99,7 @@ def _as_it_stands(mapped: MappedTable) -> tuple[Readings | None, list[Note]]:
                 continue
     if not series:
         return None, []
-    timeline, nothing = (
-        mapped.timeline(table),
-        np.zeros(len(table), np.bool_),
-    )
+    timeline, nothing = mapped.timeline(table), np.zeros(len(table), np.bool_)
     if timeline.samples(nothing.astype(np.int64), nothing) is not None:
         return None, []
     periods = timeline.periods(nothing.astype(np.int64), nothing)
@@ -131,12 +127,10 @@ def _proposal(mapped: MappedTable) -> Proposal | None:
     if not (guess := guess_series(mapped)).columns:
         return None
     return _tried(
-        mapped, guess, lambda table, options: MappedTable(table, options, _zone(mapped, options)).parts()
+        mapped,
+        guess,
+        lambda table, options: MappedTable(table, options, options.timezone_or(mapped.timezone)).parts(),
     )
-
-
-def _zone(mapped: MappedTable, options: DataOptions) -> tzinfo | None:
-    return ZoneInfo(options.timezone) if options.timezone else mapped.timezone
 
 
 def _tried(

@@ -2,21 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from datetime import timedelta, tzinfo
+from datetime import tzinfo
 from typing import Any, Literal
 
 import numpy as np
 
 from domain.assets.homes import Homes
 from domain.core.events import PUBLIC, Fact
-from domain.core.intervals import ALWAYS, EPOCH, Interval
+from domain.core.intervals import ALWAYS, Interval
 from domain.core.records import Flags, Floats, Ints, Texts
 from domain.grid.envelopes import Envelopes, node_names
 from domain.grid.events import EnvelopesPublished
 from pipelines.feeds.homes.homes_file import bus_labels
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.options import TableOptions
-from pipelines.feeds.tabular.table import Table
+from pipelines.feeds.tabular.stamps import as_datetime
 
 # Each limit in kW, or in watts under its CSIP-AUS name.
 _LIMITS = (("export_limit_kw", "opModExpLimW"), ("import_limit_kw", "opModImpLimW"))
@@ -100,6 +101,6 @@ class _Controls:
         )
         interval = ALWAYS
         if len(timed):
-            interval = Interval(*(EPOCH + timedelta(seconds=int(s)) for s in (start_s.min(), end_s.max())))
-        known_at = EPOCH + timedelta(seconds=int(self.published_s[rows[0]]))
+            interval = Interval(as_datetime(start_s.min()), as_datetime(end_s.max()))
+        known_at = as_datetime(self.published_s[rows[0]])
         return Fact(EnvelopesPublished(applies_to=applies_to, envelopes=envelopes), interval, known_at, party)

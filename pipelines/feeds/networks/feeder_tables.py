@@ -10,10 +10,11 @@ import numpy as np
 from domain.core.records import Floats
 from domain.grid.radial import KW_PER_MW, Bus, Line, Network
 from pipelines.feeds.homes.homes_file import bus_labels
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Document, Part
 from pipelines.feeds.tabular.options import TableOptions
 from pipelines.feeds.tabular.source import SourceFile
-from pipelines.feeds.tabular.table import Table, read_table
+from pipelines.feeds.tabular.table import read_table
 
 _RATINGS = ("rating_kva", "rating_mva", "rating_a")
 

@@ -1,7 +1,7 @@
 """The redispatch market's tables that change with time: injections, flows, deliveries, outside bids and calls."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from domain.markets.redispatch.bids import LARGEST_MW
 from domain.markets.redispatch.events import BidsCalled, RedispatchBidsReceived
 from domain.markets.redispatch.outside import call_for
 from pipelines.feeds.networks.redispatch_tables import BidRows
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.periods import Periods, series_numbers
 from pipelines.feeds.tabular.roles import assign_roles
-from pipelines.feeds.tabular.stamps import Times
-from pipelines.feeds.tabular.table import Table
+from pipelines.feeds.tabular.stamps import Times, as_datetime
 from pipelines.feeds.tabular.time_columns import TIME_ROLES
 from pipelines.feeds.tabular.timeline import Timeline
 
@@ -103,8 +103,8 @@ def _messages(periods: Periods, known_at: Times) -> Iterator[tuple[Ints, Interva
         first = rows[0]
         yield (
             rows,
-            Interval.of(_moment(periods.start[first]), int(periods.minutes[first])),
-            _moment(known_at[first]),
+            Interval.of(as_datetime(periods.start[first]), int(periods.minutes[first])),
+            as_datetime(known_at[first]),
         )
 
 
@@ -139,7 +139,3 @@ def _times(
     if ahead:
         return periods, np.maximum.reduce(stated or [periods.start - notice])
     return periods, np.maximum.reduce([periods.start + periods.minutes * MINUTE, *stated])
-
-
-def _moment(time: np.datetime64) -> datetime:
-    return datetime.fromtimestamp(int(time.astype(np.int64)), UTC)

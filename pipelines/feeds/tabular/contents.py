@@ -79,13 +79,13 @@ class Readings:
         alone = replace(self, names=self.names[one], units=self.units[one], values=self.values[:, one])
         return alone.take(~np.isnan(self.values[:, index]))
 
-    def where(self, row: int | np.integer) -> str:
+    def source_of(self, row: int | np.integer) -> str:
         """The file and line that a row came from, for a message."""
         return f"{self.place[row]} {self.line[row]}"
 
     def error(self, row: int | np.integer, cause: str) -> InputError:
         """An error that names the row's file and line."""
-        return InputError(f"{self.where(row)}: {cause}")
+        return InputError(f"{self.source_of(row)}: {cause}")
 
 
 @dataclass(frozen=True)

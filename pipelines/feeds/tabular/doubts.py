@@ -11,7 +11,7 @@ from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import Note
 from pipelines.feeds.tabular.counters import keeps_falling, looks_like_counter
 from pipelines.feeds.tabular.options import DataOptions
-from pipelines.feeds.tabular.periods import Periods
+from pipelines.feeds.tabular.periods import Periods, steps_within
 from pipelines.feeds.tabular.units import convert, unit_of_series
 from pipelines.feeds.tabular.vocabulary import series_meant, speaks_of_energy, speaks_of_share
 
@@ -73,8 +73,7 @@ class Doubts:
         if not minutes or not (self.periods.minutes == minutes).all():
             return
         owner, seconds = self.owner[filled], self.periods.start[filled].astype(np.int64)
-        order = np.lexsort([seconds, owner])
-        steps = np.diff(seconds[order])[np.diff(owner[order]) == 0] // 60
+        steps = steps_within(owner, seconds) // 60
         if len(steps := steps[steps > 0]) < 3:
             return
         cause = f"resolution_minutes is {minutes}, but the rows are {np.median(steps):g} minutes apart. Leave it out"

@@ -41,7 +41,7 @@ def without_duplicates(readings: Readings, keep: Literal["first", "last"] | None
         raise readings.error(
             row,
             f"{readings.names[name]} for {readings.start[row]}Z is {readings.values[row, name]:g} here, but "
-            f"{values[group[row], name]:g} at {readings.where(first_rows[group[row]])}. "
+            f"{values[group[row], name]:g} at {readings.source_of(first_rows[group[row]])}. "
             + (_IF_MANY if is_common else _IF_FEW),
         )
     merged = readings.take(first_rows)

@@ -12,9 +12,7 @@ from pipelines.feeds.tabular.candidates import BILLED, KINDS, LARGE_KW, Candidat
 from pipelines.feeds.tabular.counters import keeps_falling
 from pipelines.feeds.tabular.headers import words
 from pipelines.feeds.tabular.mapping import MappedTable
-from pipelines.feeds.tabular.registers import (
-    distinct_texts,
-)
+from pipelines.feeds.tabular.registers import distinct_texts
 from pipelines.feeds.tabular.time_columns import TIME_ROLES, dated_columns
 from pipelines.feeds.tabular.units import convert, unit_of_series
 from pipelines.feeds.tabular.vocabulary import (

@@ -10,6 +10,7 @@ from pipelines.feeds.tabular import samples
 from pipelines.feeds.tabular.contents import Readings
 from pipelines.feeds.tabular.counters import advances, without_glitches
 from pipelines.feeds.tabular.options import DataOptions
+from pipelines.feeds.tabular.periods import steps_within
 from pipelines.feeds.tabular.roles import DEVICE_STATES
 
 
@@ -63,8 +64,7 @@ def resampled(
 
 def usual_spacing_s(series: Ints, seconds: Ints) -> float:
     """The median time from one row of a series to its next."""
-    order = np.lexsort([seconds, series])
-    steps = np.diff(seconds[order])[np.diff(series[order]) == 0]
+    steps = steps_within(series, seconds)
     return float(np.median(steps)) if len(steps) else 0.0
 
 

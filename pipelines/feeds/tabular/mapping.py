@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipelines.feeds.tabular.clock_changes import zone_shown, zones_to_try
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.days import DayLayout, day_layout
 from pipelines.feeds.tabular.options import DataOptions
@@ -21,7 +22,6 @@ from pipelines.feeds.tabular.publication_times import QUARTER_HOUR_PRODUCTS_FROM
 from pipelines.feeds.tabular.registers import distinct_texts
 from pipelines.feeds.tabular.roles import FEED_OF_SERIES, Roles, assign_roles, unread_columns
 from pipelines.feeds.tabular.stamps import Times, shown_date_order
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.time_columns import TIME_ROLES
 from pipelines.feeds.tabular.timeline import Timeline
 from pipelines.feeds.tabular.vocabulary import left_out
@@ -120,12 +120,14 @@ class MappedTable:
         if (shown := zone_shown(rows_by_hour, zones)) is None:
             return self.timezone, []
         zone, hour = shown
-        cause = f"the times change with the clocks of {zone} on {hour:%Y-%m-%d}"
+        change = f"change with the clocks of {zone} on {hour:%Y-%m-%d}"
         if self.timezone:
             advice = f'Set timezone = "{zone}", or "Australia/Adelaide" for South Australia'
-            raise self.table.error(None, f"{cause}, which market time does not. {advice}", ("timezone", zone))
+            raise self.table.error(
+                None, f"the times {change}, which market time does not. {advice}", ("timezone", zone)
+            )
         return ZoneInfo(zone), [
-            Note(f"T{cause[1:]}. Set timezone to the file's own zone.", likely=("timezone", zone))
+            Note(f"The times {change}. Set timezone to the file's own zone.", likely=("timezone", zone))
         ]
 
     @cached_property

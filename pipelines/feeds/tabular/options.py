@@ -1,7 +1,8 @@
 """What a user can say about a file when its content leaves something open."""
 
 import codecs
-from typing import Literal
+from datetime import tzinfo
+from typing import Literal, TypeVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -10,6 +11,7 @@ from domain.core.errors import InputError
 
 DateOrder = Literal["day-first", "month-first"]
 DecimalMark = Literal["point", "comma"]
+Zone = TypeVar("Zone", bound=tzinfo | None)
 
 
 class SettingNeeded(InputError):
@@ -101,6 +103,10 @@ class DataOptions(TableOptions):
 
     driver: str | None = None
     """The driver of all of a file's charging sessions, where no column says so."""
+
+    def timezone_or(self, usual: Zone) -> ZoneInfo | Zone:
+        """The zone that the user states, or else the usual one."""
+        return ZoneInfo(self.timezone) if self.timezone else usual
 
     @field_validator("timezone")
     @classmethod

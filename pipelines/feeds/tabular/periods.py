@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE
 from pipelines.feeds.tabular.headers import CLOCK, words
 from pipelines.feeds.tabular.options import DateOrder
 from pipelines.feeds.tabular.stamps import Stamps, Times, parse_stamps, to_utc
-from pipelines.feeds.tabular.table import Table
 
 _LABELLED_ZONES = {
     "utc": "UTC",
@@ -138,9 +138,14 @@ def are_adrift(times: Times, series: NDArray[np.int64]) -> bool:
     minute = (times.astype(np.int64) + 30) // 60
     if 2 * np.count_nonzero(minute % 5) <= len(minute):
         return False
-    order = np.lexsort([minute, series])
-    steps = np.diff(minute[order])[np.diff(series[order]) == 0]
+    steps = steps_within(series, minute)
     return len(steps) > 2 and bool(1 < np.median(steps) <= 60)
+
+
+def steps_within(series: NDArray[np.int64], times: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The time from each row to the next of its own series, in the unit of `times`."""
+    order = np.lexsort([times, series])
+    return np.diff(times[order])[np.diff(series[order]) == 0]
 
 
 def on_the_minute(table: Table, times: Times) -> Times:

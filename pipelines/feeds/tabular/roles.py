@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass
 
 from domain.core.text import name_key, suggestion
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.registers import REGISTER, distinct_texts, matched, naming_columns, value_column
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.time_columns import (
     CLOCK_OF,
     TIME_ROLES,

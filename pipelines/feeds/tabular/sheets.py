@@ -100,9 +100,8 @@ class Sheet:
     def _padded_rows(self, width: int) -> list[list[str]]:
         rows = [self.cells(row) for row in range(len(self.rows))]
         # Some exports end the header with a label that no row fills. One short row has lost a cell.
-        usual = max(Counter(min(len(cells), width) for cells in rows).items(), key=_by_count, default=(0, 0))[
-            0
-        ]
+        widths = Counter(min(len(cells), width) for cells in rows)
+        usual = max(widths, key=lambda each: (widths[each], each), default=0)
         for row, cells in enumerate(rows):
             if (
                 len(cells) == 1 < usual
@@ -132,11 +131,6 @@ def read_sheets(source: SourceFile, options: TableOptions) -> Iterator[Sheet]:
         yield (
             replace(first, following=(batch for batch in batches if batch.rows)) if source.is_large else first
         )
-
-
-def _by_count(entry: tuple[int, int]) -> tuple[int, int]:
-    width, count = entry
-    return count, width
 
 
 def _split(row: str, delimiter: str) -> list[str]:

@@ -37,9 +37,8 @@ class SourceFile:
     """A file's bytes, and the name that messages call it by."""
 
     name: str
-    held: bytes | Spool = field(
-        repr=False
-    )  # a large file is copied to disk, so that it cannot change under us
+    # A large file is copied to disk, so that it cannot change while it is read.
+    held: bytes | Spool = field(repr=False)
     origin: str | None = None  # a digest of its path, which tells files of one name apart
 
     @property

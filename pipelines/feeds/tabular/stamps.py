@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import date, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from functools import lru_cache
 
 import numpy as np
@@ -120,6 +120,11 @@ def to_utc(
             times[row] = later[row]
         seen[key] += 1
     return np.where(stamps.in_utc, stamps.clock, times)
+
+
+def as_datetime(time: np.datetime64 | np.integer) -> datetime:
+    """One of `Times`, or a count of seconds since 1970, as a time in UTC."""
+    return datetime.fromtimestamp(int(time.astype(np.int64)), UTC)
 
 
 def _iso_stamps(texts: pa.Array) -> Stamps | None:

@@ -28,8 +28,6 @@ from pipelines.feeds.tabular.source import (
 )
 from pipelines.feeds.tabular.stamps import has_year_last, shown_date_order
 
-__all__ = ["Table", "read_table", "read_tables"]
-
 _REPORT_FIELDS = 4
 
 
@@ -37,7 +35,7 @@ def read_table(
     source: SourceFile, required: Sequence[str] = (), options: TableOptions | None = None
 ) -> Table:
     """The one table in a file that has the required columns and some rows."""
-    tables = list(read_tables(source, required, options))
+    tables = list(_all_tables(source, required, options))
     if not tables:
         raise InputError(f"{source.name}: the file is empty")
     matching = [table for table in tables if table.has(*required)]
@@ -51,9 +49,7 @@ def read_table(
     return filled[0]
 
 
-def read_tables(
-    source: SourceFile, required: Sequence[str] = (), options: TableOptions | None = None
-) -> Iterator[Table]:
+def _all_tables(source: SourceFile, required: Sequence[str], options: TableOptions | None) -> Iterator[Table]:
     """Every table in a file, its sheets or its archive. `required` only helps to find each header."""
     options = options or TableOptions()
     for member in unpack(source):

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from domain.core.text import name_key
+from pipelines.feeds.tabular.columns import Table
 from pipelines.feeds.tabular.contents import MINUTE, Note
 from pipelines.feeds.tabular.headers import CLOCK_RANGE
 from pipelines.feeds.tabular.options import DataOptions
@@ -28,11 +29,11 @@ from pipelines.feeds.tabular.periods import (
     range_ends,
     read_ranges,
     series_numbers,
+    steps_within,
     timezone_in_label,
     with_closing_midnights,
 )
 from pipelines.feeds.tabular.stamps import Stamps, Times, parse_stamps, to_utc
-from pipelines.feeds.tabular.table import Table
 from pipelines.feeds.tabular.time_columns import CHANGE_TIME, CLOCK_OF, TIME_ROLES, is_bare_clock
 
 
@@ -266,5 +267,4 @@ def _ends_in_utc(stamps: Stamps, zone: tzinfo, series: NDArray[np.int64]) -> Tim
 
 
 def _are_even(times: Times, series: NDArray[np.int64]) -> bool:
-    order = np.lexsort([times, series])
-    return len(np.unique(np.diff(times[order])[np.diff(series[order]) == 0])) < 2
+    return len(np.unique(steps_within(series, times.astype(np.int64)))) < 2

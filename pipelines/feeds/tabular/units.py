@@ -66,10 +66,8 @@ def unit_in_label(label: str, target: str = "") -> str:
 def is_unit(text: str) -> bool:
     """Whether the text is a unit, and nothing else."""
     text = text.casefold()
-    return any(pattern.fullmatch(text) for pattern in (_PRICE, _POWER, _SHARE, _OTHERS_IN_WORDS)) or text in (
-        "m³",
-        "m3",
-    )
+    patterns = (_PRICE, _POWER, _SHARE, _OTHERS_IN_WORDS)
+    return text in ("m³", "m3") or any(pattern.fullmatch(text) for pattern in patterns)
 
 
 def is_energy(unit: str) -> bool:
