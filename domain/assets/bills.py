@@ -102,9 +102,8 @@ class Bills:
         alone = self_consumption(HomeModel.of(fleet, settled.load_kw, settled.pv_kw), stores)
         self._left_alone = fleet.devices, fleet.state_kwh(alone.energy_kwh[:, -1], stays, edges_s)
         hours = settled.step_minutes / 60
-        worn = np.maximum(alone.power_kw, 0.0) * hours * stores.wear_cost_per_mwh[
-            :, None
-        ] / 1000 + depth_wear_cost(stores, alone.energy_kwh)
+        flat_wear = np.maximum(alone.power_kw, 0.0) * hours * stores.wear_cost_per_mwh[:, None] / 1000
+        worn = flat_wear + depth_wear_cost(stores, alone.energy_kwh)
         cases = (
             (settled.net_kw, settled.earned, settled.wear),
             (
@@ -125,10 +124,8 @@ class Bills:
             ]
         )
         peaks = np.array([self._peaks(settled, net_kw, with_peaks) for net_kw, _, _ in cases]).T
-        month, self.is_estimate = (
-            month_of(settled.interval.start, self.timezone),
-            self.is_estimate or settled.is_estimate,
-        )
+        month = month_of(settled.interval.start, self.timezone)
+        self.is_estimate = self.is_estimate or settled.is_estimate
         for row, (home, tariff) in enumerate(
             zip(fleet.homes.home.tolist(), fleet.homes.column("tariff").tolist(), strict=True)
         ):

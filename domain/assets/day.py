@@ -82,10 +82,8 @@ def day_problem(
     fleet: Fleet, conditions: DayConditions, state_kwh: Floats, price_per_mwh: Floats, step_minutes: int
 ) -> HomeProblem:
     """The homes over the planning window, at a price that is given for each quarter-hour of the day."""
-    window, stores = (
-        planning_window(fleet, conditions.window),
-        day_stores(fleet, conditions, state_kwh, step_minutes),
-    )
+    window = planning_window(fleet, conditions.window)
+    stores = day_stores(fleet, conditions, state_kwh, step_minutes)
     prices = one_price(stores, _on_steps(price_per_mwh, window, step_minutes))
     return HomeProblem(conditions.model(fleet, step_minutes, window), stores, prices)
 

@@ -10,6 +10,7 @@ from domain.core.intervals import Interval
 from domain.core.local_clock import step_edges_s
 from domain.core.records import Flags, Floats, Ints, Record, Texts
 
+# Events import this module, and must load without Numba, which the stores need.
 if TYPE_CHECKING:
     from domain.assets.stores import Stores
 

@@ -200,9 +200,8 @@ class MetersRead(Event):
     homes: Texts
     net_kw: Floats  # [home, step]; export is positive
     metered: Flags  # false where the reading is load, PV and devices added up, as no meter gave one
-    beyond_limits_kwh: tuple[float, float] = added_field(
-        (0.0, 0.0)
-    )  # of the homes' connections: out, then in
+    beyond_limits_kwh: tuple[float, float] = added_field((0.0, 0.0))
+    """Of the homes' connections: out, then in."""
 
     def describe(self) -> str:
         flows = sold_and_bought(self.net_kw.sum(axis=0), STEP_HOURS)

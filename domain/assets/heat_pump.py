@@ -6,6 +6,7 @@ import numpy as np
 
 from domain.core.records import Floats, Record, Texts
 
+# Events import this module, and must load without Numba, which the stores need.
 if TYPE_CHECKING:
     from domain.assets.stores import Stores
 

@@ -51,7 +51,7 @@ class HomeModel:
         """The homes in which a limit, a shared inverter or a tariff bears on what a device should do."""
         coupled = np.isfinite(np.minimum(self.export_limit_kw, self.import_limit_kw)).any(axis=1)
         coupled = coupled | np.isfinite(self.fleet.homes.column("hybrid_kva"))
-        return coupled if self.charges is None else coupled | self.charges.apply
+        return coupled if self.charges is None else coupled | self.charges.is_charged
 
     @property
     def peak_floor_kw(self) -> Floats | float:

@@ -87,6 +87,11 @@ class Homes(Record):
         """PV as [home, step], clipped at its inverter's rating. One that is 0 or the panels' own says nothing."""
         return pv_kw if self._pv_rating_kw is None else np.minimum(pv_kw, self._pv_rating_kw)
 
+    def sum_by_node(self, values: NDArray[Any]) -> Floats:
+        """Per-home values added up for each (feeder, bus) pair, in the order of `nodes`."""
+        feeders, _, node = self.nodes
+        return np.bincount(node, values, len(feeders)).astype(np.float64, copy=False)
+
     @cached_property
     def efficiency(self) -> Floats:
         """The share of energy that is kept one way, in charging or in discharging."""
@@ -135,8 +140,3 @@ class Homes(Record):
     @cached_property
     def _only_with_battery(self) -> "Homes":
         return self.select(self.has_battery)
-
-    def sum_by_node(self, values: NDArray[Any]) -> Floats:
-        """Per-home values added up for each (feeder, bus) pair, in the order of `nodes`."""
-        feeders, _, node = self.nodes
-        return np.bincount(node, values, len(feeders)).astype(np.float64, copy=False)

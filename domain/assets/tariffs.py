@@ -34,11 +34,10 @@ class Charges:
     allowance_kw: Floats  # inf where no peak is charged
 
     @cached_property
-    def apply(self) -> Flags:
-        """The homes that have any."""
-        return ((self.import_per_mwh != 0) | (self.export_per_mwh != 0) | (self.peak_per_mwh != 0)).any(
-            axis=1
-        )
+    def is_charged(self) -> Flags:
+        """The homes that meet any of these prices in some step."""
+        charged = (self.import_per_mwh != 0) | (self.export_per_mwh != 0) | (self.peak_per_mwh != 0)
+        return charged.any(axis=1)
 
     def allowing(self, peak_kw: Floats) -> "Charges":
         """With each home's import free of the peak charge up to this power."""
@@ -71,7 +70,7 @@ class Peaks(NamedTuple):
     monthly_charge: Floats  # if that were the month's peak
 
     def joined(self, other: "Peaks") -> "Peaks":
-        """Those of the same homes in both's steps."""
+        """Those of the same homes over the steps of both."""
         return Peaks(
             self.hours + other.hours,
             np.where(other.monthly_charge > self.monthly_charge, other.peak_kw, self.peak_kw),
@@ -135,7 +134,7 @@ class HomeTariffs:
         import_per_mwh, export_per_mwh = (
             (1000 * rates[:, side])[self.of_home] for side in (_IMPORT, _EXPORT)
         )
-        charges = Charges(import_per_mwh, export_per_mwh, peak_per_mwh, peak_per_mwh)
+        charges = Charges(import_per_mwh, export_per_mwh, peak_per_mwh, allowance_kw=np.empty(0))
         return charges.allowing(self.peak_minimum_kw if allowance_kw is None else allowance_kw)
 
     def amounts(self, edges_s: Floats, net_kw: Floats) -> TariffAmounts:

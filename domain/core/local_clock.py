@@ -7,6 +7,7 @@ import numpy as np
 
 from domain.core.intervals import Interval
 from domain.core.records import Floats, Ints
+from domain.core.text import name_key
 
 DAY_MINUTES = 24 * 60
 _local_day = lru_cache(maxsize=64)(Interval.local_day)
@@ -22,8 +23,8 @@ _LOCAL_CLOCKS = {
 
 
 def local_timezone_name(zone: str, market_timezone_name: str) -> str:
-    """The time zone that homes in a market zone keep."""
-    return _LOCAL_CLOCKS.get(zone.strip().upper(), market_timezone_name)
+    """The time zone that homes in a market zone keep, also where it is spelt as ENTSO-E does: `IE(SEM)`."""
+    return _LOCAL_CLOCKS.get(name_key(zone.partition("(")[0]).upper(), market_timezone_name)
 
 
 def step_count(window: Interval, step_minutes: int) -> int:
@@ -43,6 +44,11 @@ def step_edges_s(window: Interval, step_minutes: int | Ints) -> Floats:
 def day_of(moment: datetime, timezone: tzinfo) -> Interval:
     """The local calendar day that holds a moment."""
     return _local_day(moment.astimezone(timezone).date(), timezone)
+
+
+def days_overlapping(period: Interval, timezone: tzinfo) -> list[Interval]:
+    """The whole local calendar days that share any time with a period."""
+    return Interval(day_of(period.start, timezone).start, period.end).local_days(timezone)
 
 
 @lru_cache(maxsize=64)

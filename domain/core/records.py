@@ -62,6 +62,7 @@ Bytes = Annotated[NDArray[np.uint8], _stored_as(np.uint8)]
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 def added_field(default: Any = None) -> Any:

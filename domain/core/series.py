@@ -12,6 +12,7 @@
 | telemetry | load_kw, pv_kw (before curtailment), stored_kwh (at the step's end) | homes |
 | telemetry | ev_stored_kwh, ev_plugged_in, ev_stay_hours, indoor_c (all at the step's end) | homes |
 | meter | net_kw (export positive) | homes |
+| injection_mw, flow_mw, delivered_mw | one each, named as its feed | buses; lines; redispatch bids |
 
 A user's own forecast of a feed is the feed `<feed>_forecast`, with the same series.
 """

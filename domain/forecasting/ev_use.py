@@ -21,11 +21,9 @@ def learned_habits(evs: Evs, history: Stays, now: datetime, timezone: tzinfo) ->
     """
     history = history.without_overlaps()
     hours = np.array([_local_hour(arrives_s, timezone) for arrives_s in history.arrives_s.tolist()])
-    arrival, departure, arrival_kwh = (
-        evs.arrival_hour.copy(),
-        evs.departure_hour.copy(),
-        evs.arrival_kwh.copy(),
-    )
+    arrival = evs.arrival_hour.copy()
+    departure = evs.departure_hour.copy()
+    arrival_kwh = evs.arrival_kwh.copy()
     for car in np.flatnonzero(np.bincount(history.car, minlength=len(evs)) >= _FEWEST_SESSIONS):
         own = slice(*np.searchsorted(history.car, [car, car + 1]))
         stay_hours = np.clip(np.median(history.leaves_s[own] - history.arrives_s[own]) / 3600, 1, 23)
@@ -79,10 +77,8 @@ def as_reported(
     habits = habitual_stays(evs, Interval.of(now, 24 * 60), timezone)
     unexpected = present & (np.bincount(own.car, minlength=len(evs)) == 0)
     own = given_presence(Stays.joined([own, habits.where(unexpected[habits.car])]), present, now)
-    is_current, said_s = (
-        own.arrives_s < now_s,
-        np.where(present & (leaves_s > now_s), leaves_s, np.nan)[own.car],
-    )
+    is_current = own.arrives_s < now_s
+    said_s = np.where(present & (leaves_s > now_s), leaves_s, np.nan)[own.car]
     own = own.replace(leaves_s=np.where(is_current & ~np.isnan(said_s), said_s, own.leaves_s))
     return Stays.joined(
         [expected.where(~heard[expected.car]), own.where(is_current | ~(own.arrives_s < said_s))]

@@ -16,7 +16,7 @@ from domain.assets.wear import depth_wear_cost
 from domain.core.errors import InputError
 from domain.core.events import Fact
 from domain.core.intervals import Interval, format_utc
-from domain.core.local_clock import day_of, step_edges_s
+from domain.core.local_clock import day_of, days_overlapping, step_edges_s
 from domain.core.quarter_hours import STEP_MINUTES, step_of
 from domain.core.records import Floats, Texts
 from domain.core.series import NO_SUBJECT
@@ -115,12 +115,11 @@ def _actual_homes(view: View, fleet: Fleet, window: Interval) -> HomeModel:
 def _recorded_or_expected(view: View, window: Interval, series: Series, subjects: Texts) -> Floats:
     recorded, timezone = series.values(view.known, window, subjects), view.portfolio.timezone
     if series is HOME_NET and not view.portfolio.backtest:
-        recorded = (
-            recorded * np.nan
-        )  # A real meter's reading holds the very devices that are being simulated.
+        # A real meter's reading holds the very devices that are being simulated.
+        recorded = np.full_like(recorded, np.nan)
     if not np.isnan(recorded).any():
         return recorded
     expected = np.full_like(recorded, np.nan)
-    for day in Interval(day_of(window.start, timezone).start, window.end).local_days(timezone):
+    for day in days_overlapping(window, timezone):
         lay(expected, window, day, DayOutlook(view.known, day, day.start).values(series, subjects))
     return np.where(np.isnan(recorded), expected, recorded)

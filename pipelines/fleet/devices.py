@@ -22,11 +22,7 @@ from domain.core.records import Floats
 from domain.forecasting.ev_use import given_presence
 from pipelines.engine.model import Context, View
 from pipelines.fleet.outlook import DayOutlook
-from pipelines.fleet.readings import (
-    complete,
-    lay,
-    sessions_of,
-)
+from pipelines.fleet.readings import complete, lay, sessions_of
 from pipelines.fleet.redispatch import pinned_battery_kw
 from pipelines.fleet.state import DeviceState, state_at
 

@@ -18,11 +18,7 @@ from domain.forecasting.seasonal import SeriesForecast, history_before, seasonal
 from pipelines.engine.model import Context
 from pipelines.fleet.devices import actual_stays
 from pipelines.fleet.households import load_and_pv_kw, subjects_by_series
-from pipelines.fleet.readings import (
-    Series,
-    fleet_of,
-    sessions_of,
-)
+from pipelines.fleet.readings import Series, fleet_of, sessions_of
 
 EV_AVAILABILITY = Series("ev_sessions", "ev_plugged_in", 0.0)
 
@@ -45,7 +41,7 @@ def household_forecasts(context: Context) -> dict[Series, tuple[Texts, SeriesFor
 
 
 def household_scenarios(context: Context, count: int) -> list[tuple[Floats, Floats]]:
-    """Equally likely pairs of load and PV, each [home, step]."""
+    """Equally likely pairs of load and PV, each [home, step]. What has no history is left to imbalance."""
     drawn = {
         series: (names, own.scenarios(count))
         for series, (names, own, _) in household_forecasts(context).items()
@@ -57,7 +53,8 @@ def household_scenarios(context: Context, count: int) -> list[tuple[Floats, Floa
             names, values = drawn.get(series, nothing)
             return aligned(values[index], names, subjects)
 
-        return load_and_pv_kw(context.homes, read)
+        load_kw, pv_kw = load_and_pv_kw(context.homes, read)
+        return np.nan_to_num(load_kw), np.nan_to_num(pv_kw)
 
     return [scenario(index) for index in range(count)]
 

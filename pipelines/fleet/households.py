@@ -14,10 +14,8 @@ from domain.core.records import Flags, Floats, Texts
 from domain.core.series import NO_SUBJECT, rows_of
 from pipelines.fleet.readings import METER, Series, lay
 
-PROFILE_LOAD, PROFILE_PV = (
-    Series("profiles", "load_kw"),
-    Series("profiles", "pv_per_kw", 0.0, follows_sun=True),
-)
+PROFILE_LOAD = Series("profiles", "load_kw")
+PROFILE_PV = Series("profiles", "pv_per_kw", 0.0, follows_sun=True)
 HOME_LOAD, HOME_PV = Series("telemetry", "load_kw"), Series("telemetry", "pv_kw", 0.0, follows_sun=True)
 SeriesReader = Callable[[Series, Texts], Floats]
 

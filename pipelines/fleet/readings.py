@@ -1,25 +1,21 @@
 """The recorded series, cars and buildings of a fleet, in quarter-hours."""
 
-from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from math import gcd
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from domain.accounting.entries import Entry
 from domain.assets.ev import Evs, Stays, recorded_stays
-from domain.assets.events import DevicesRegistered, EvSessionsRecorded, MembersFixed, MetersRead
+from domain.assets.events import DevicesRegistered, EvSessionsRecorded, MembersFixed
 from domain.assets.fleet import Fleet
-from domain.assets.homes import Homes
 from domain.assets.membership import registration_of
 from domain.core.errors import NotReady
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval, format_utc, instant
 from domain.core.known import Known
 from domain.core.quarter_hours import STEP_MINUTES, step_of, step_start
-from domain.core.records import Flags, Floats, Texts
+from domain.core.records import Floats, Texts
 from domain.core.series import NO_SUBJECT, assemble
 from pipelines.engine.model import View
 
@@ -108,42 +104,6 @@ def has_meter_reading(view: View) -> bool:
     return not np.isnan(assemble(readings, [METER.name], view.interval, grain_minutes, homes)).all()
 
 
-def metering_rows(
-    interval: Interval, homes: Texts, net_kw: Floats, estimated: Flags
-) -> Iterator[dict[str, Any]]:
-    """The rows of the `metering` table for one interval."""
-    times = {"interval_start": interval.start, "interval_end": interval.end}
-    for home, kw, is_estimate in zip(homes.tolist(), net_kw.tolist(), estimated.tolist(), strict=True):
-        yield times | {"home": home, "net_kw": kw, "estimated": is_estimate}
-
-
-def wear_rows(interval: Interval, entries: Iterable[Entry]) -> Iterator[dict[str, Any]]:
-    """The row of the `wear` table for an interval's entries, if it had any wear."""
-    for entry in entries:
-        if entry.market == "wear":
-            times = {"interval_start": interval.start, "interval_end": interval.end}
-            yield times | {"discharged_kwh": 1000 * entry.quantity_mwh, "cost": -entry.benefit}
-
-
-def limit_figures(homes: Iterable[Homes], beyond_kwh: Iterable[tuple[float, float]]) -> dict[str, float]:
-    """The energy that passed the homes' export and import limits. There are no figures if none has a limit."""
-    total_kwh = np.reshape(list(beyond_kwh), (-1, 2)).sum(axis=0)
-    is_limited = any(np.isfinite([own.export_limit_kw, own.import_limit_kw]).any() for own in homes)
-    names = ("beyond_export_limit_kwh", "beyond_import_limit_kwh") if is_limited or total_kwh.any() else ()
-    return dict(zip(names, total_kwh.round(3).tolist(), strict=False))
-
-
-def delivery_label(name: str, unmetered: NDArray[Any]) -> str:
-    """What a chart calls delivered power, given whether each of its values is an estimate."""
-    if not unmetered.any():
-        return f"{name} metered".strip()
-    return (
-        f"{name} estimated".strip()
-        if unmetered.all()
-        else f"{name} {1 - unmetered.mean():.0%} metered".strip()
-    )
-
-
 def sessions_of(known: Known, evs: Evs, window: Interval) -> Stays:
     """The recorded stays in and just around the window."""
     if not evs.has_recorded_drivers:
@@ -157,11 +117,3 @@ def sessions_of(known: Known, evs: Evs, window: Interval) -> Stays:
     _, newest_first = np.unique(np.rec.fromarrays([driver, arrives_s])[::-1], return_index=True)
     kept = len(driver) - 1 - newest_first
     return recorded_stays(evs, driver[kept], arrives_s[kept], leaves_s[kept], drawn_kwh[kept])
-
-
-def meters_label(view: View) -> str:
-    """What a chart calls the power that the period's days were settled on."""
-    if view.portfolio.backtest:
-        return "delivered, simulated"
-    latest = {(fact.party, fact.interval): fact.event for fact in view.known.scan(MetersRead, view.interval)}
-    return delivery_label("", np.concatenate([[], *(~read.metered.ravel() for read in latest.values())]))

@@ -41,10 +41,8 @@ def load_devices_if_readable(setup: Setup) -> list[Fact[Any]]:
 def check_tariffs(setup: Setup) -> Iterator[Fact[Any]]:
     """Refuse a home whose tariff the portfolio does not define. The settings are all that is recorded."""
     if setup.homes_file and any(homes.tariff is not None for homes in setup.homes.values()):
-        defined, table = (
-            list(setup.portfolio.settings(TariffSettings).by_name),
-            read_table(setup.homes_file, ("home",)),
-        )
+        defined = list(setup.portfolio.settings(TariffSettings).by_name)
+        table = read_table(setup.homes_file, ("home",))
         names = table.texts("tariff", "")
         if (undefined := ~np.isin(names, ["", *defined])).any():
             name = str(names[undefined.argmax()])

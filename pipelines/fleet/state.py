@@ -55,15 +55,11 @@ def state_at(
     known, homes, unsaid = view.known, fleet.homes, np.full(len(fleet.evs), np.nan)
     if view.portfolio.backtest or known.latest(SeriesPublished, topic="telemetry") is None:
         return DeviceState(fleet, moment, booked_kwh, np.zeros(len(homes), np.bool_), unsaid, unsaid)
-    recent, names = (
-        Interval(moment - timedelta(minutes=look_back_minutes), moment),
-        _OF_HOMES + _OF_LOADS * fleet.has_loads,
-    )
+    recent = Interval(moment - timedelta(minutes=look_back_minutes), moment)
+    names = _OF_HOMES + _OF_LOADS * fleet.has_loads
     values, minutes = last_known(known.series_of(homes.home, "telemetry", names, recent, 1))
-    said, said_s = (
-        dict(zip(names, values, strict=True)),
-        dict(zip(names, recent.start.timestamp() + 60.0 * (minutes + 1), strict=True)),
-    )
+    said = dict(zip(names, values, strict=True))
+    said_s = dict(zip(names, recent.start.timestamp() + 60.0 * (minutes + 1), strict=True))
 
     def of_devices(by_name: dict[str, Floats], rows: slice, name: str) -> Floats:
         return by_name[name][fleet.home_rows[rows]] if name in by_name else np.empty(0)

@@ -38,4 +38,4 @@ def yardsticks(
             found.append((-cost, deliverable_mwh * np.concatenate(prices_per_mwh).mean()))
     if not found or not np.isfinite(found).all():
         return None
-    return Yardsticks(*(money(float(total)) + 0 for total in np.sum(found, axis=0)))
+    return Yardsticks(*(money(float(total)) for total in np.sum(found, axis=0)))

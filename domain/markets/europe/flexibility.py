@@ -151,13 +151,13 @@ def assess(fleet_state: FleetState, naive_price_per_mwh: Floats) -> tuple[Flexib
 
 
 def deviation_gain(deviation_kw: Floats, prices: DevicePrices) -> Floats:
-    """What each row's deviation earns at imbalance prices: the negative of the paper's objective (7)."""
+    """What each row's deviation earns at imbalance prices: the negative of objective (7) in Kaffash et al."""
     price = np.where(deviation_kw > 0, prices.long_price_per_mwh, prices.short_price_per_mwh)
     return (deviation_kw * price).sum(axis=1) * MWH_PER_KW_STEP
 
 
 def paper_cost_per_mwh(deviation_kw: Floats, gain: Floats) -> Floats:
-    """The paper's (14), (16) and (18): the whole horizon's gain over each step's energy. NaN in idle steps."""
+    """Kaffash et al.'s (14), (16) and (18): the whole horizon's gain over each step's energy. NaN in idle steps."""
     return per_mwh(np.maximum(gain, 0.0)[:, None], np.abs(deviation_kw))
 
 

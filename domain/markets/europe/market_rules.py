@@ -7,10 +7,7 @@ import numpy as np
 from domain.core.exchange_rates import ExchangeRates
 from domain.core.intervals import Interval
 from domain.core.portfolio import Portfolio
-from domain.core.quarter_hours import (
-    MARKET_TIMEZONE,
-    delivery_date,
-)
+from domain.core.quarter_hours import MARKET_TIMEZONE, delivery_date
 from domain.core.records import Floats
 from domain.markets.europe.settings import CommunitySettings
 
@@ -43,16 +40,15 @@ def exchange_rates(portfolio: Portfolio) -> ExchangeRates:
     return ExchangeRates(portfolio.currency, worth, MARKET_TIMEZONE, "exchange_rates in [community]")
 
 
-def euro_rate(portfolio: Portfolio, day: Interval) -> float:
+def _euro_rate(portfolio: Portfolio, day: Interval) -> float:
     """What a euro is worth in the portfolio's currency on a delivery day; 1 if it gives no rate."""
     start = np.array([int(day.start.timestamp())], "datetime64[s]")
     return float(np.nan_to_num(exchange_rates(portfolio).of("EUR", start)[0], nan=1.0))
 
 
-def price_limits_per_mwh(
-    day: Interval, settings: CommunitySettings, per_euro: float = 1.0
-) -> tuple[float, float]:
-    """The floor and cap in force on the delivery day, unless the portfolio sets its own."""
+def price_limits_per_mwh(portfolio: Portfolio, day: Interval) -> tuple[float, float]:
+    """The floor and cap in force on the delivery day, in the portfolio's currency, unless it sets its own."""
+    settings, per_euro = portfolio.settings(CommunitySettings), _euro_rate(portfolio, day)
     _, floor, cap = max(limits for limits in _PRICE_LIMITS if limits[0] <= delivery_date(day))
     return (
         floor * per_euro if settings.price_floor_per_mwh is None else settings.price_floor_per_mwh,

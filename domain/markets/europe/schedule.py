@@ -42,11 +42,18 @@ def schedule_day(
         wanted_kw = plan.power_kw.repeat(per_product, axis=1)
         pv_limit_kw = plan.pv_limit_kw if per_product == 1 else problem.best_pv_limit_kw(wanted_kw)
         if limit:
-            kept = plan.power_kw, plan.power_kw, traded.prices, plan.pv_limit_kw, plan.pv_limit_kw
-            expected_kw = problem.model.net_kw(wanted_kw, pv_limit_kw).sum(axis=0)[:steps]
-            wanted_kw = _keeping(
-                limit, FleetState(traded.model, conditions, traded.stores, *kept), expected_kw, per_product
+            by_product = FleetState(
+                traded.model,
+                conditions,
+                traded.stores,
+                baseline_kw=plan.power_kw,
+                scheduled_kw=plan.power_kw,
+                prices=traded.prices,
+                pv_limit_kw=plan.pv_limit_kw,
+                scheduled_pv_limit_kw=plan.pv_limit_kw,
             )
+            expected_kw = problem.model.net_kw(wanted_kw, pv_limit_kw).sum(axis=0)[:steps]
+            wanted_kw = _keeping(limit, by_product, expected_kw, per_product)
     power_kw, energy_kwh, _, net_kw = (
         part[:, :steps] for part in simulate(problem.model, problem.stores, wanted_kw, pv_limit_kw)
     )

@@ -8,10 +8,9 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from domain.core.portfolio import Section
-from domain.core.records import Finite, NotNegative
+from domain.core.records import Finite, NotNegative, Positive
 
 PriceRule = Literal["marginal", "paper"]
-Positive = Annotated[Finite, Field(gt=0)]
 ContractKind = Literal["flexibility", "capacity-limit"]
 
 BY_DNS = "dns"

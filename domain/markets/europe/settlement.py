@@ -71,7 +71,7 @@ def flexibility_earning(
     for settled in orders:
         backing = None if settled.order.limit else reserved[settled.order.reservation]
         if backing is None or not backing.change_kw.any():
-            by_home += float(settled.net) / len(by_home)
+            by_home += float(settled.net) / max(len(by_home), 1)  # a restatement can leave no home
             continue
         moved_kw = np.abs(backing.change_kw[:, settled.order.power_kw != 0]).sum(axis=1)
         weights = fleet.by_home(np.nan_to_num(aligned(moved_kw, backing.devices, fleet.devices)))

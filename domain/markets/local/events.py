@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from domain.core.events import Event, Submission
+from domain.core.quarter_hours import STEP_HOURS
 from domain.core.records import Floats, Ints
 from domain.markets.local.orders import Orders
 
@@ -111,6 +112,6 @@ class LocalCurvesCleared(Event):
     price_per_mwh: Floats  # NaN where nothing traded
 
     def describe(self) -> str:
-        sold_kwh, bought_kwh = (np.maximum(sign * self.power_kw, 0).sum() / 4 for sign in (1, -1))
-        cash = np.nansum(self.power_kw * self.price_per_mwh) / 4000
+        sold_kwh, bought_kwh = (np.maximum(sign * self.power_kw, 0).sum() * STEP_HOURS for sign in (1, -1))
+        cash = np.nansum(self.power_kw * self.price_per_mwh) * STEP_HOURS / 1000
         return f"The local market took {sold_kwh:,.1f} kWh and gave {bought_kwh:,.1f} kWh, for {cash:+,.2f}."

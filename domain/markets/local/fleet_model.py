@@ -117,11 +117,9 @@ class FleetModel:
 
     def final_kwh(self, conditions: DayConditions) -> Floats:
         """Where each device ends the day: a car that is there as it arrived, and the rest as they began."""
-        fleet, stays, end_s = (
-            self.fleet,
-            conditions.stays.without_overlaps(),
-            conditions.window.end.timestamp(),
-        )
+        fleet = self.fleet
+        stays = conditions.stays.without_overlaps()
+        end_s = conditions.window.end.timestamp()
         there = (stays.arrives_s < end_s) & (stays.leaves_s > end_s)
         cars_kwh = np.full(len(fleet.evs), np.nan)
         cars_kwh[stays.car[there]] = stays.arrival_kwh[there]

@@ -1,4 +1,4 @@
-"""A seeded local market with the capacities of the paper's Table 2. Its prices and weather are invented."""
+"""A seeded local market with the capacities of Alahyari et al.'s Table 2. Its prices and weather are invented."""
 
 from datetime import date
 from math import erf, sqrt

@@ -38,9 +38,8 @@ class HomeShares:
     conditions: DayConditions
     own: Stores
     baseline: Baseline
-    kept_rows: Ints = field(
-        default_factory=lambda: np.empty(0, np.int64)
-    )  # devices whose range is not shared again
+    # The devices whose range is not shared again.
+    kept_rows: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     @cached_property
     def model(self) -> HomeModel:
@@ -143,10 +142,8 @@ class HomeShares:
             np.clip(np.where(fits, bound_kw, done_kw), own.min_kw, own.max_kw)
             for bound_kw in (min_kw, max_kw)
         )
-        min_kw[self.kept_rows], max_kw[self.kept_rows] = (
-            own.min_kw[self.kept_rows],
-            own.max_kw[self.kept_rows],
-        )
+        min_kw[self.kept_rows] = own.min_kw[self.kept_rows]
+        max_kw[self.kept_rows] = own.max_kw[self.kept_rows]
         return own._replace(min_kw=min_kw, max_kw=max_kw)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The paper's model (1)–(7) in Pyomo, with its slips corrected and its structure kept.
+"""The model (1)–(7) of Alahyari et al. in Pyomo, with its slips corrected and its structure kept.
 
 Indices: k range, t period, d side, s step, i store, w scenario (0 is the expected day, then the real-time ones).
 """

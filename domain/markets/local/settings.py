@@ -5,10 +5,9 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, field_validator
 
 from domain.core.portfolio import Section
-from domain.core.records import NotNegative
+from domain.core.records import NotNegative, Positive
 
 Share = Annotated[float, Field(ge=0, lt=1)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Solver = Literal["fast", "pyomo"]
 
 

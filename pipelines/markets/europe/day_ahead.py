@@ -25,7 +25,6 @@ from domain.forecasting.seasonal import history_before
 from domain.markets.europe.events import PositionCleared, PositionSubmitted
 from domain.markets.europe.market_rules import (
     day_before_at,
-    euro_rate,
     gate_of,
     in_volume_steps,
     price_limits_per_mwh,
@@ -75,12 +74,10 @@ def product_minutes_of(context: Context) -> int:
 
 def position(context: Context, power_kw: Floats) -> PositionSubmitted:
     """The order for a power in each quarter-hour that is level within each product."""
-    day, minutes, settings = (
-        context.interval,
-        product_minutes_of(context),
-        context.settings(CommunitySettings),
-    )
-    floor, cap = price_limits_per_mwh(day, settings, euro_rate(context.portfolio, day))
+    day = context.interval
+    minutes = product_minutes_of(context)
+    settings = context.settings(CommunitySettings)
+    floor, cap = price_limits_per_mwh(context.portfolio, day)
     return PositionSubmitted(
         product_minutes=minutes,
         power_kw=in_volume_steps(power_kw[:: minutes // STEP_MINUTES], settings.volume_step_kw),
@@ -91,9 +88,8 @@ def position(context: Context, power_kw: Floats) -> PositionSubmitted:
 
 def schedule(context: Context) -> Iterator[Event]:
     """The step that plans the day at forecast prices, submits the position and sets the devices."""
-    price_per_mwh = DayOutlook(
-        context.known, context.interval, context.interval.start
-    ).day_ahead_price_per_mwh()
+    day = context.interval
+    price_per_mwh = DayOutlook(context.known, day, day.start).day_ahead_price_per_mwh()
     fleet, conditions, state_kwh = _starting_point(context)
     allowed, conditions = allow_day_peaks(context, fleet, conditions, state_kwh, price_per_mwh)
     yield from allowed
@@ -110,10 +106,8 @@ def clear(context: Context) -> Iterator[Event]:
     known, day = context.known, context.interval
     if known.covering(PositionCleared, day):
         return
-    submitted, scheduled = (
-        standing_submission(known, PositionSubmitted, day),
-        known.covering(HomesScheduled, day),
-    )
+    submitted = standing_submission(known, PositionSubmitted, day)
+    scheduled = known.covering(HomesScheduled, day)
     # A portfolio that has been trading has missed the gate, and the whole day is imbalance.
     has_traded = first_traded(known, "day-ahead") <= day.start or known.covering(
         HomesScheduled, history_before(day)

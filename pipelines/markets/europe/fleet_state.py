@@ -113,10 +113,10 @@ def fleet_state_of(
         baseline_kw,
         scheduled_kw,
         prices,
-        limit_kw,
-        scheduled_limit_kw,
-        held,
-        seeks,
+        pv_limit_kw=limit_kw,
+        scheduled_pv_limit_kw=scheduled_limit_kw,
+        holds_pv=held,
+        seeks_imbalance=seeks,
     )
 
 

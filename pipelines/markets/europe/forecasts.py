@@ -11,7 +11,6 @@ from domain.forecasting.day_fits import shrunken_mean_days
 from domain.forecasting.events import ForecastIssued, Source
 from domain.forecasting.seasonal import SeriesForecast, history_before, seasonal_forecast
 from domain.markets.europe.market_rules import price_limits_per_mwh
-from domain.markets.europe.settings import CommunitySettings
 from pipelines.engine.model import Context, Scope, Step, with_foresight
 from pipelines.fleet.forecasts import (
     best_available,
@@ -20,12 +19,7 @@ from pipelines.fleet.forecasts import (
     forecast_series,
     from_history,
 )
-from pipelines.fleet.readings import (
-    DAY_AHEAD_PRICE,
-    IMBALANCE_PRICES,
-    TEMPERATURE,
-    Series,
-)
+from pipelines.fleet.readings import DAY_AHEAD_PRICE, IMBALANCE_PRICES, TEMPERATURE, Series
 
 
 def price_forecasts(context: Context) -> dict[Series, tuple[SeriesForecast, Source]]:
@@ -35,7 +29,7 @@ def price_forecasts(context: Context) -> dict[Series, tuple[SeriesForecast, Sour
     """
     day, past = context.interval, history_before(context.interval)
     day_ahead, source = forecast_series(context, DAY_AHEAD_PRICE)
-    limits = price_limits_per_mwh(day, context.settings(CommunitySettings))
+    limits = price_limits_per_mwh(context.portfolio, day)
     day_ahead = replace(day_ahead, expected=day_ahead.expected.clip(*limits))
     forecasts = {DAY_AHEAD_PRICE: (day_ahead, source)}
     past_day_ahead = DAY_AHEAD_PRICE.values(context.known, past)

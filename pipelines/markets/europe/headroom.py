@@ -47,18 +47,17 @@ def headroom(context: Context) -> Headroom:
         return fleet_state.best_with(held_kw, during).benefit[fleet.home_rows]
 
     def of_homes(values: Floats) -> Floats:
-        by_home = np.zeros(len(fleet.homes))
-        by_home[fleet.homes.has_battery] = np.nan_to_num(values[fleet.battery_rows])
-        return by_home
+        return fleet.of_batteries(np.nan_to_num(values))
 
     kept = benefit(baseline_kw)
+    net_kw = fleet_state.model.net_kw(fleet_state.baseline_kw, fleet_state.pv_limit_kw)
     return Headroom(
         baseline_kw=of_homes(baseline_kw),
         up_kw=of_homes(up_kw),
         down_kw=of_homes(down_kw),
         up_cost_per_mwh=of_homes(per_mwh(kept - benefit(baseline_kw + up_kw), up_kw * during.sum())),
         down_cost_per_mwh=of_homes(per_mwh(kept - benefit(baseline_kw - down_kw), down_kw * during.sum())),
-        generating=np.zeros(len(fleet.homes), np.bool_),
+        generating=net_kw[:, during].mean(axis=1) > 0,
     )
 
 
@@ -83,10 +82,7 @@ def level_range_kw(stores: Stores, during: Flags) -> tuple[Floats, Floats]:
 def battery_kw(context: Context) -> Floats:
     """Each home's measured mean battery power over the run's interval; zero where it has no battery."""
     fleet = fleet_of(context, context.party)
-    power_kw = np.zeros(len(fleet.homes))
-    power_kw[fleet.homes.has_battery] = measured_kw(context.known, fleet, context.interval)[
-        fleet.battery_rows
-    ].mean(1)
+    power_kw = fleet.of_batteries(measured_kw(context.known, fleet, context.interval).mean(axis=1))
     return np.nan_to_num(aligned(power_kw, fleet.homes.home, context.homes.home))
 
 

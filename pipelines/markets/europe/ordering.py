@@ -74,10 +74,8 @@ def answer_direct_change(context: Context, day: Interval, order: FlexOrdered) ->
     The contract binds whether or not the homes can deliver it all, so they then deliver what they can.
     """
     assert order.conversation is not None and order.power_kw is not None
-    exchange, power_kw = (
-        exchange_of(context, day),
-        np.round(order.power_kw * float(order.activation_factor), 3),
-    )
+    exchange = exchange_of(context, day)
+    power_kw = np.round(order.power_kw * float(order.activation_factor), 3)
     steps = power_kw != 0
     if objection := contracts.objection_to_direct_order(order, exchange.settings):
         return [_refused(order, objection)]

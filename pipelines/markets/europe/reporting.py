@@ -26,16 +26,8 @@ from pipelines.engine.model import View
 from pipelines.fleet.devices import actual_stays
 from pipelines.fleet.forecasts import EV_AVAILABILITY
 from pipelines.fleet.households import HOME_LOAD, HOME_NET, HOME_PV, PROFILE_LOAD, PROFILE_PV
-from pipelines.fleet.readings import (
-    DAY_AHEAD_PRICE,
-    IMBALANCE_PRICES,
-    TEMPERATURE,
-    Series,
-    fleet_of,
-    lay,
-    limit_figures,
-    meters_label,
-)
+from pipelines.fleet.readings import DAY_AHEAD_PRICE, IMBALANCE_PRICES, TEMPERATURE, Series, fleet_of, lay
+from pipelines.fleet.reporting import limit_figures, meters_label
 
 E = TypeVar("E", bound=Event)
 

@@ -14,7 +14,7 @@ from domain.assets.fleet import Fleet, aligned
 from domain.assets.tariffs import PEAK_CHARGE, TARIFF, HomeTariffs
 from domain.core.errors import NotReady
 from domain.core.intervals import Interval
-from domain.core.local_clock import day_of, step_edges_s
+from domain.core.local_clock import days_overlapping, step_edges_s
 from domain.core.quarter_hours import MWH_PER_KW_STEP, STEP_MINUTES
 from domain.markets.europe.events import StatementIssued
 from domain.markets.europe.flex_events import FlexOrderAccepted, FlexReserved, FlexSettled
@@ -125,8 +125,7 @@ def _provisional(view: View, party: str) -> tuple[str, ...]:
 
 
 def _days(view: View) -> list[Interval]:
-    timezone = view.portfolio.timezone
-    return Interval(day_of(view.interval.start, timezone).start, view.interval.end).local_days(timezone)
+    return days_overlapping(view.interval, view.portfolio.timezone)
 
 
 def _fix_members(context: Context) -> Iterator[MembersFixed]:

@@ -15,14 +15,8 @@ from domain.markets.europe.flex_events import FlexSettled, energy_kwh
 from domain.markets.europe.settlement import DAY_AHEAD, imbalance_price_per_mwh, wear_entries
 from pipelines.engine.model import View
 from pipelines.fleet.devices import measured_depth_wear, measured_kw
-from pipelines.fleet.readings import (
-    DAY_AHEAD_PRICE,
-    IMBALANCE_PRICES,
-    complete,
-    fleet_of,
-    metering_rows,
-    wear_rows,
-)
+from pipelines.fleet.readings import DAY_AHEAD_PRICE, IMBALANCE_PRICES, complete, fleet_of
+from pipelines.fleet.reporting import metering_rows, wear_rows
 from pipelines.fleet.wholesale import DeviationCharge, OtherTrades
 
 

@@ -154,6 +154,7 @@ def _schedule(model: FleetModel, problem: BiddingProblem, solution: Solution) ->
         power_kw=set_points.power_kw,
         final_kwh=model.final_kwh(conditions),
         homes=fleet.homes.home,
+        unforecast_homes=conditions.unforecast_homes,
         position_kw=conditions.model(fleet).net_kw(set_points.power_kw),
         pv_limits=home_pv_limits(model, set_points),
     )

@@ -12,7 +12,7 @@ from domain.core.errors import NotReady
 from domain.core.events import Event, Fact
 from domain.core.intervals import Interval
 from domain.core.known import Known
-from domain.core.local_clock import day_of
+from domain.core.local_clock import days_overlapping
 from domain.core.portfolio import Portfolio
 from domain.core.quarter_hours import STEP_MINUTES, delivery_date, step_of
 from domain.core.records import Floats
@@ -35,7 +35,7 @@ _DEFICIT_AVERSION_PER_MWH = 1000.0
 def recourse_intervals(portfolio: Portfolio, period: Interval) -> list[Interval]:
     """The imbalance run's intervals, counted from each local midnight so that none spans two days."""
     length = timedelta(minutes=portfolio.settings(LocalMarketSettings).recourse_minutes)
-    days = Interval(day_of(period.start, portfolio.timezone).start, period.end).local_days(portfolio.timezone)
+    days = days_overlapping(period, portfolio.timezone)
     starts = [
         (day.start + n * length, day) for day in days for n in range(-((day.start - day.end) // length))
     ]
@@ -117,17 +117,12 @@ def _replanned(
     long, short, held_kw = long - charge, short + charge, np.full_like(limit_kw, np.nan)
     if not wholesale.may_trade_imbalance(context):
         aversion = aversion_per_mwh(long, short)
+        long, short = long - aversion, short + aversion
         # PV keeps to its schedule, or that aversion would waste all of it that was not sold.
-        long, short, held_kw = (
-            long - aversion,
-            short + aversion,
-            _scheduled_pv_limit_kw(known, fleet, day)[:, first:],
-        )
+        held_kw = _scheduled_pv_limit_kw(known, fleet, day)[:, first:]
     elif not seeks:
-        long, short = (
-            np.minimum(long, _SURPLUS_WEIGHT * long),
-            np.maximum(short, 0.0) + _DEFICIT_AVERSION_PER_MWH,
-        )
+        long = np.minimum(long, _SURPLUS_WEIGHT * long)
+        short = np.maximum(short, 0.0) + _DEFICIT_AVERSION_PER_MWH
     if commitments:
         held_kw = np.where(commitments.holds_pv, limit_kw, held_kw)
     baseline = Baseline(set_points_kw(context, fleet, outlook.window), limit_kw, held_kw)

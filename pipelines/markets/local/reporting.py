@@ -23,7 +23,8 @@ from domain.markets.local.events import (
 from domain.markets.local.orders import superseded
 from domain.markets.local.quota_curves import QuotaCurve, demand_curve, generation_curve
 from pipelines.engine.model import View
-from pipelines.fleet.readings import DAY_AHEAD_PRICE, meters_label
+from pipelines.fleet.readings import DAY_AHEAD_PRICE
+from pipelines.fleet.reporting import meters_label
 from pipelines.fleet.wholesale import Wholesale
 from pipelines.markets.local.recourse import position_kw
 
@@ -72,10 +73,8 @@ def charts(wholesale: Wholesale, view: View) -> Iterator[Chart]:
 def curve_rows(view: View) -> Iterator[dict[str, Any]]:
     """Each submitted step in the layout of a table of orders, with what came of its period."""
     for fact in view.known.scan(LocalCurvesSubmitted, view.interval):
-        orders, cleared = (
-            fact.event.orders,
-            view.known.covering(LocalCurvesCleared, fact.interval, party=fact.party),
-        )
+        orders = fact.event.orders
+        cleared = view.known.covering(LocalCurvesCleared, fact.interval, party=fact.party)
         steps = (orders.period * orders.period_minutes // STEP_MINUTES).tolist()
         for step, price, power_kw in zip(
             steps, orders.price_per_mwh.tolist(), orders.power_kw.tolist(), strict=True

@@ -25,7 +25,8 @@ from domain.markets.nem.events import (
 )
 from domain.markets.nem.settings import INTERVAL_MINUTES
 from pipelines.engine.model import View
-from pipelines.fleet.readings import delivery_label, limit_figures, registered_fleet
+from pipelines.fleet.readings import registered_fleet
+from pipelines.fleet.reporting import delivery_label, limit_figures
 from pipelines.markets.nem.network.grid import envelopes_of
 from pipelines.markets.nem.settlement import unmetered_homes
 

@@ -30,7 +30,8 @@ from domain.markets.nem.settlement import interval_entries
 from pipelines.engine.model import Context, Settlement, Step, View
 from pipelines.engine.settling import no_evidence
 from pipelines.fleet.households import home_power
-from pipelines.fleet.readings import METER, has_meter_reading, metering_rows, wear_rows
+from pipelines.fleet.readings import METER, has_meter_reading
+from pipelines.fleet.reporting import metering_rows, wear_rows
 from pipelines.markets.nem.clearing import award_of
 from pipelines.markets.nem.network.limits import connection_limits
 from pipelines.markets.nem.real_time import AggregatorDispatch

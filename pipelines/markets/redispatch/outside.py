@@ -69,10 +69,8 @@ def award_on_paper(context: Context) -> Iterator[Fact[Event]]:
         return
     if (call := standing_call(context.known, interval)) is None:
         return
-    bids, pricing = (
-        context.known.between(AggregatorBidMade, interval),
-        context.settings(RedispatchSettings).block_pricing,
-    )
+    bids = context.known.between(AggregatorBidMade, interval)
+    pricing = context.settings(RedispatchSettings).block_pricing
     most_per_mwh = context.settings(AuctioneerSettings).paper_max_price_per_mwh
     ratios = merit_order_ratios(call, [made.event for made in bids], pricing, most_per_mwh)
     for made, ratio in zip(bids, ratios, strict=True):

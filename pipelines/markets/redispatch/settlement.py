@@ -32,8 +32,8 @@ from domain.markets.redispatch.outside import share_in_time
 from domain.markets.redispatch.settings import RedispatchSettings
 from domain.markets.redispatch.settlement import MARKET, delivery_entries, payment, wear_entries
 from pipelines.engine.model import Context, Decisions, Scope, Settlement, Step, View
-from pipelines.fleet.readings import metering_rows, wear_rows
 from pipelines.fleet.redispatch import HOME_EARNINGS, as_activated, by_home_kw
+from pipelines.fleet.reporting import metering_rows, wear_rows
 from pipelines.markets.redispatch.readings import DELIVERIES, metered_shares
 
 

@@ -34,10 +34,8 @@ def standing_facts(setup: Setup) -> Iterator[Fact[Any]]:
 def _as_bidder(setup: Setup) -> Iterator[Fact[Any]]:
     """The auctioneer's grid is not known, so its buses cannot be checked."""
     portfolio, factors = setup.portfolio, None
-    rules, distribution = (
-        portfolio.settings(RedispatchSettings),
-        portfolio.settings(AuctioneerSettings).distribution,
-    )
+    rules = portfolio.settings(RedispatchSettings)
+    distribution = portfolio.settings(AuctioneerSettings).distribution
     if portfolio.has(GridSettings):
         raise InputError(
             "give [grid] to hold the congestion auction, or [auctioneer] to bid in another's, not both"

@@ -8,7 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from domain.accounting.entries import Trade
+from domain.assets.fleet import Fleet
+from domain.assets.membership import NO_HOMES
+from domain.markets.europe.contracts import accepted_limit
+from domain.markets.europe.flex_events import CapacityLimit, Conversation, FlexOrdered
+from domain.markets.europe.orders import settle_order
 from domain.markets.europe.settlement import (
+    flexibility_earning,
     imbalance_earning,
     imbalance_price_per_mwh,
     share_cents,
@@ -23,6 +29,14 @@ def test_homes_cancel_each_other_before_the_community_is_priced():
     # Long by 5 kWh at 50, then short by 10 kWh at 200.
     assert earning.entry.benefit == Decimal("-1.75")
     assert share_cents([earning]).tolist() == [[50 + 40], [-25 - 240]]
+
+
+def test_a_limit_is_still_paid_when_a_restatement_leaves_no_home():
+    ordered = FlexOrdered(message_id="m", order_reference="r", offer_id="", price=Decimal(12))
+    conversation = Conversation(id="c", congestion_point="p", dso_domain="d", aggregator_domain="a")
+    order = accepted_limit(ordered, conversation, CapacityLimit(min_kw=[-5], max_kw=[np.inf]), 100)
+    earning = flexibility_earning(Fleet.of_homes(NO_HOMES), [settle_order(order, np.zeros(1))], {})
+    assert (earning.entry.benefit, share_cents([earning]).size) == (12, 0)
 
 
 @given(st.integers(1, 300), st.integers(0, 2**32), st.sampled_from([0.01, 1.0, 1000.0]))

@@ -14,10 +14,10 @@ from domain.core.quarter_hours import MARKET_TIMEZONE
 from domain.forecasting.events import ForecastIssued
 from domain.markets.europe.events import PositionCleared, PositionSubmitted, StatementIssued
 from domain.markets.europe.market_rules import price_limits_per_mwh
-from domain.markets.europe.settings import CommunitySettings
 from ops.examples import europe
 from persistence.ledger.ledger import Ledger
 from pipelines.markets.europe.strategies import FLEX
+from pipelines.portfolio.file import load_portfolio
 from pipelines.queries.results import open_view
 from tests.domain.markets.europe.cases import BATTERY, events, known_in, stamps, write_portfolio
 
@@ -70,9 +70,10 @@ def test_an_hourly_price_in_every_quarter_hour_is_an_hourly_product(cli, tmp_pat
     assert cli("run", "day-ahead", portfolio, "--at", "2024-01-10", "--json").json["products"] == products
 
 
-def test_price_limits_go_by_delivery_day():
+def test_price_limits_go_by_delivery_day(tmp_path):
+    portfolio = load_portfolio(write_portfolio(tmp_path)).portfolio
     days = (Interval.local_day(date(2026, 5, day), MARKET_TIMEZONE) for day in (28, 29))
-    assert [price_limits_per_mwh(day, CommunitySettings()) for day in days] == [(-500, 4000), (-600, 4000)]
+    assert [price_limits_per_mwh(portfolio, day) for day in days] == [(-500, 4000), (-600, 4000)]
 
 
 def test_a_price_beyond_the_limits_is_not_cleared(cli, tmp_path):

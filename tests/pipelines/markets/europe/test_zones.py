@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 from domain.assets.events import HomesScheduled
+from domain.assets.homes import Homes
+from domain.assets.tariffs import HomeTariffs
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.quarter_hours import MARKET_TIMEZONE
+from domain.forecasting.events import ForecastIssued
 from domain.markets.europe.events import PositionSubmitted
 from pipelines.markets.europe.day_ahead import gate_closure
 from pipelines.portfolio.file import load_portfolio
@@ -98,6 +101,27 @@ def test_a_portfolio_in_zloty_converts_the_euro_prices_and_their_limits(cli, liv
     assert (submitted.floor_per_mwh, submitted.cap_per_mwh, long_prices(live)) == (-2000, 16000, {500})
     first = known_in(live).series("day_ahead", ["day_ahead_price"], Interval.of(at(SPAN[0]), 15), 15)
     assert first.item() == pytest.approx(4 * in_euros)
+
+
+def test_prices_in_forint_are_not_forecast_at_the_cap_in_euros(cli, live, tmp_path):
+    path = portfolio_in(tmp_path, "HU", "exchange_rates = { EUR = 400 }", 'currency = "HUF"', imbalance=False)
+    prices = tmp_path / "day-ahead.csv"
+    in_euros = [float(line.split(",")[1]) for line in prices.read_text().splitlines()[1:97]]
+    prices.write_text(prices.read_text().replace("day_ahead_price", "day_ahead_price [EUR/MWh]"))
+    cli("run", "day-ahead", path, "--at", DAY)
+    [forecast] = events(live, ForecastIssued, topic="day_ahead.day_ahead_price")
+    # Every day has the same prices.
+    assert forecast.expected[0] == pytest.approx(400 * np.array(in_euros))
+
+
+@pytest.mark.parametrize("zone", ["IE", "ie", "IE(SEM)"])
+def test_tariffs_keep_the_zones_clock_however_it_is_spelt(tmp_path, zone):
+    tariff = '[tariffs.t]\nimport_per_kwh = [{ rate = 0.3, hours = "17:00-18:00" }]'
+    portfolio = load_portfolio(portfolio_in(tmp_path, zone, top=tariff)).portfolio
+    tariffs = HomeTariffs.of(portfolio, Homes.build(["a"], tariff="t"))
+    # In winter, Irish time is UTC.
+    edges_s = np.array([at(f"{DAY}T{hour}:00Z").timestamp() for hour in (16, 17, 18)])
+    assert tariffs.charges(edges_s).import_per_mwh.tolist() == [[0, 300]]
 
 
 @pytest.mark.parametrize(

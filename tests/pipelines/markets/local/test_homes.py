@@ -2,7 +2,8 @@
 
 import pytest
 
-from domain.assets.events import DevicesDispatched, PeaksAllowed
+from domain.assets.events import DevicesDispatched, HomesScheduled, PeaksAllowed
+from domain.markets.local.events import LocalPlanChosen
 from domain.markets.local.home_shares import HomeShares
 from ops.examples import europe
 from persistence.ledger.ledger import Ledger
@@ -101,3 +102,16 @@ def test_homes_with_pv_alone_sell_it(cli, community, tariff):
         with_tariff(community, "export_per_kwh = 0.01")
     figures = one_day(cli, community)["figures"]
     assert figures["local_sold_mwh"] > 0.01 > figures["deviation_mwh"]
+
+
+def test_a_home_with_no_history_still_bids_its_battery(cli, live, street):
+    street.write_text(street.read_text().replace('markets = "local"', 'markets = "all"'))
+    with_columns(street, profile="new")
+    rows = (f"2025-01-04T{hour:02}:00+01:00,new,1" for hour in range(24))
+    (street.parent / "load.csv").write_text("\n".join(["interval_start,profile,load_kw", *rows]))
+    street.write_text(street.read_text().replace('"rivals.csv"]', '"rivals.csv", "load.csv"]'))
+    cli("run", "day-ahead", street, "--at", "2025-01-03")
+    [plan], [scheduled, *_] = (events(live, kind) for kind in (LocalPlanChosen, HomesScheduled))
+    # The mill takes 3 kW at 200 in the evening, which is twice the wholesale price.
+    assert plan.local_kw[:, 19] == pytest.approx(3)
+    assert scheduled.unforecast_homes == ("h1",)

@@ -8,11 +8,12 @@ import pytest
 from domain.core.intervals import ALWAYS
 from domain.core.known import Known
 from domain.markets.nem.events import BidCleared, BidSubmitted, OffersMade, SetPointsIssued
-from domain.markets.redispatch.events import HomesDelivered, ProsumersActivated
+from domain.markets.redispatch.events import AggregatorBidMade, HomesDelivered, ProsumersActivated
 from ops.examples.redispatch import case_text
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
 from pipelines.fleet.redispatch import by_home_kw
+from tests.domain.markets.europe.cases import events, write_portfolio
 from tests.pipelines.fleet.portfolios import exported
 from tests.pipelines.markets.redispatch.test_runs import BIDS
 
@@ -75,6 +76,21 @@ def test_european_homes_deliver_every_activation_beside_their_day_ahead_plan(bac
     assert result["by_market"]["redispatch"] == pytest.approx(
         sum(a.event.award.cost_per_hour for a in activations)
     )
+
+
+def test_a_european_home_that_exports_reaches_the_grid_by_its_generation_factors(cli, live, tmp_path):
+    """Only exports cross at bus 2, where they relieve the line. At noon, one home exports and one imports."""
+    homes = "home,aggregator,bus,profile,pv_kw,battery_kw,battery_kwh,wear_cost_per_mwh\n"
+    homes += "sunny,one,n,p,3,2,10,500\nshaded,one,n,p,0,2,10,500\n"
+    grid = '[grid]\ncase = "grid.m"\n[grid.distribution]\nfactors = "factors.csv"'
+    path = write_portfolio(tmp_path, homes=homes, tables=grid)
+    (tmp_path / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
+    (tmp_path / "factors.csv").write_text("node,bus,tgdf,tldf\nn,1,0,1\nn,2,1,0\n")
+    cli("run", "day-ahead", path, "--at", "2024-01-10")
+    cli("run", "congestion", path, "--at", "2024-01-10T12:00")
+    [made] = events(live, AggregatorBidMade)
+    assert (made.split.prosumer.tolist(), made.bid.buses) == (["sunny"], (2,))
+    assert made.bid.change_mw == pytest.approx((0.002,))
 
 
 def test_homes_on_a_feeder_offer_no_more_than_it_can_carry(cli, database, shared, tmp_path):
