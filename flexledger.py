@@ -179,7 +179,7 @@ def read_table(
     with _opened(ledger) as opened:
         view = open_view(opened, portfolio, default_period(table))
         found = ledger_table(opened, view, table, Book(book) if book else None)
-        return pd.DataFrame(list(map(dict, found.rows)))
+        return pd.DataFrame(list(map(dict, found.rows)), columns=found.columns or None)
 
 
 def verify(ledger: str) -> Check:

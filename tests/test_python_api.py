@@ -62,6 +62,13 @@ def test_an_impossible_answer_is_refused(portfolio, answer):
         flexledger.backtest(portfolio, *EVENING, "broken")
 
 
+def test_a_table_with_no_rows_still_has_its_columns(portfolio):
+    [result] = flexledger.backtest(portfolio, *EVENING)
+    paper, real = (flexledger.read_table(result.ledger, "statement", book=book) for book in ("paper", "real"))
+    assert real.empty and not paper.empty
+    assert list(real.columns) == list(paper.columns) and real["amount"].sum() == 0
+
+
 def test_dates_are_accepted_and_checked(portfolio):
     with pytest.raises(flexledger.InputError, match="must be later"):
         flexledger.backtest(portfolio, date(2025, 1, 15), date(2025, 1, 15))

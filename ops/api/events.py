@@ -27,31 +27,19 @@ MAX_EVENT_BYTES = 16 * 2**20
 # All that a network operator may read: its own messages, its grid, and bids by bus. None says what a home
 # holds or does, so a new type of event stays hidden until it is listed here.
 NETWORK_EVENTS = (
-    *("FeedersRegistered", "EnvelopesPublished", "LoadBrokeLimit", "ShapingFellBack", "LocationalPricesSet"),
-    *(
-        "BidPrepared",
-        "ReactivePowerOffered",
-        "ProspectOffered",
-        "BidCurtailed",
-        "BidShaped",
-        "LaterStepsLimited",
-    ),
-    *("BidSubmitted", "BidCleared"),
-    *(
-        "BaselineDeclared",
-        "FlexRequested",
-        "FlexRequestRefused",
-        "FlexOffered",
-        "FlexOfferRejected",
-        "FlexOrdered",
-    ),
-    *("FlexOrderAccepted", "FlexOrderRefused", "FlexSettled", "FlexSettlementReceived"),
-    *("LimitOffered", "FlexOfferRevoked", "PrognosisSubmitted"),
-    *("DsoMessageReceived", "DsoMessageAnswered", "DsoResponseReceived"),
-    *("GridRegistered", "CongestionForeseen", "NoCongestionForeseen", "BidsCalled", "StandingBidsRegistered"),
-    *("RedispatchBidsReceived", "AggregatorBidMade", "AuctionCleared", "RedispatchDelivered"),
-    *("OutsideAuctionEntered", "AwardReceived"),
-)
+    # The feeder, and the NEM's bids on it.
+    "FeedersRegistered", "EnvelopesPublished", "LoadBrokeLimit", "ShapingFellBack", "LocationalPricesSet",
+    "BidPrepared", "ReactivePowerOffered", "ProspectOffered", "BidCurtailed", "BidShaped", "LaterStepsLimited",
+    "BidSubmitted", "BidCleared",
+    # Flexibility that a DSO buys.
+    "BaselineDeclared", "FlexRequested", "FlexRequestRefused", "FlexOffered", "FlexOfferRejected", "FlexOrdered",
+    "FlexOrderAccepted", "FlexOrderRefused", "FlexSettled", "FlexSettlementReceived", "LimitOffered",
+    "FlexOfferRevoked", "PrognosisSubmitted", "DsoMessageReceived", "DsoMessageAnswered", "DsoResponseReceived",
+    # Redispatch auctions.
+    "GridRegistered", "CongestionForeseen", "NoCongestionForeseen", "BidsCalled", "StandingBidsRegistered",
+    "RedispatchBidsReceived", "AggregatorBidMade", "AuctionCleared", "RedispatchDelivered",
+    "OutsideAuctionEntered", "AwardReceived",
+)  # fmt: skip
 
 
 class RecordedEvent(BaseModel):

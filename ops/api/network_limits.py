@@ -23,7 +23,7 @@ router = APIRouter(tags=["network"])
 class Limit(Body):
     """The most that a home or a bus may export and import.
 
-    For a home or a bus. With no interval it is a default, which holds where no timed limit does.
+    With no interval it is a default, which holds where no timed limit does.
     """
 
     home: Name | None = None

@@ -153,7 +153,7 @@ def feeder(
         interval=interval,
         basis=basis,
         case=case,
-        bases=1 if only_cleared else None,
+        only_cleared=only_cleared,
     )
 
 

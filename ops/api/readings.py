@@ -100,7 +100,7 @@ def meter_readings(
 ) -> ReadingsRecorded:
     """Record the readings that are settled on.
 
-    A revision of a settled interval is corrected by the next settlement run.
+    If one revises an interval that is already settled, the difference is posted as a correction.
     """
     return _record(access, "meter", ("net_kw",), body.readings, body.resolution_minutes, key or raw)
 

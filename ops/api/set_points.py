@@ -85,11 +85,8 @@ def set_points(
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE_HOMES)] = 1000,
 ) -> SetPointPage:
     """List an aggregator's set-points for the present interval. The list is empty until they are issued."""
-    party, portfolio, now = (
-        access.aggregator(access.party(aggregator)),
-        access.portfolio(),
-        access.service.now(),
-    )
+    party = access.aggregator(access.party(aggregator))
+    portfolio, now = access.portfolio(), access.service.now()
     minutes, read = _BY_MARKET.get(portfolio.market, (INTERVAL_MINUTES, _activations))
     interval = Interval.of(now - (now - EPOCH) % timedelta(minutes=minutes), minutes)
     found = read(

@@ -32,9 +32,7 @@ horizon = ["288x5min"]
 def measure() -> list[Measurement]:
     """The time of one backtest, and what running several side by side saves."""
     with scratch_database() as (engine, files):
-        (files / "homes.csv").write_text("home,battery_kw,battery_kwh\nh1,5,10\n", encoding="utf-8")
-        (files / "portfolio.toml").write_text(_PORTFOLIO, encoding="utf-8")
-        write_prices(files, DAY - timedelta(days=1), days=_DAYS + 3)
+        write_battery(files)
         _seconds(engine, files, _STRATEGIES, timedelta(hours=1), seed=0, jobs=1)
         one_s = _seconds(engine, files, ("elastic",), timedelta(days=_DAYS), seed=1, jobs=1)
         in_turn_s = _seconds(engine, files, _STRATEGIES, timedelta(days=_DAYS), seed=2, jobs=1)
@@ -45,6 +43,15 @@ def measure() -> list[Measurement]:
         Measurement("one interval", 1000 * one_s / (288 * _DAYS), "ms", week),
         Measurement("a comparison", in_turn_s / together_s, "x", both),
     ]
+
+
+def write_battery(folder: Path) -> Path:
+    """Write the portfolio of one battery with its generated prices, and return its file."""
+    homes = "home,aggregator,battery_kw,battery_kwh\nh1,north,5,10\n"
+    (folder / "homes.csv").write_text(homes, encoding="utf-8")
+    (folder / "portfolio.toml").write_text(_PORTFOLIO, encoding="utf-8")
+    write_prices(folder, DAY - timedelta(days=1), days=_DAYS + 3)
+    return folder / "portfolio.toml"
 
 
 def _seconds(

@@ -1,4 +1,4 @@
-"""A day of `up`'s loop on an accelerated clock, with the faults that once went unnoticed."""
+"""A day of `up`'s loop on an accelerated clock, with faults that must each raise an alert."""
 
 import json
 import os

@@ -22,10 +22,10 @@ from domain.core.intervals import format_utc
 from domain.core.text import printable
 from pipelines.backtest.progress import logged_progress
 
-_UNLIMITED_WIDTH = 10_000
-
 if TYPE_CHECKING:
     from persistence.ledger.ledger import Ledger
+
+_UNLIMITED_WIDTH = 10_000
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 LedgerName = Annotated[str, typer.Option("--ledger", help="`live`, or a backtest's ledger.")]

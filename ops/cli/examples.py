@@ -63,6 +63,8 @@ def init(
         print_json({"portfolio": str(portfolio), "command": command})
     else:
         say(f"Wrote {portfolio} and its generated data. Try:\n\n    {shlex.join(command)}")
+        if example.note:
+            say(f"\n{example.note}")
 
 
 def demo(

@@ -180,7 +180,7 @@ def report(
     ledgers: Annotated[
         list[str] | None, typer.Option("--ledger", help="`live` by default. Repeat to compare backtests.")
     ] = None,
-    day: Annotated[str | None, typer.Option(metavar="DATE", help="One operating day.")] = None,
+    day: Annotated[str | None, typer.Option(metavar="DATE", help="One market day.")] = None,
     start: Start = None,
     end: End = None,
     aggregator: Reader = None,

@@ -9,6 +9,8 @@ import typer
 from domain.core.errors import InputError
 from ops.cli.console import (
     AsJson,
+    PeriodEnd,
+    PeriodStart,
     PortfolioPath,
     open_ledger,
     print_json,
@@ -58,7 +60,10 @@ def ingest(
 
 def run(
     kind: Annotated[
-        str, typer.Argument(help="day-ahead, imbalance, rolling, tracking, congestion or settlement.")
+        str,
+        typer.Argument(
+            help="The kind of run, such as rolling, day-ahead, imbalance, congestion or settlement."
+        ),
     ],
     portfolio: PortfolioPath,
     at: Annotated[str, typer.Option(metavar="TIME", help="The start of the interval.")],
@@ -72,7 +77,7 @@ def run(
     file = load_portfolio(portfolio)
     start = parse_time(at, file.portfolio.timezone, "--at")
     ledger = open_ledger("live")
-    runner = LiveRunner.of(ledger, file, launcher=f"{user_name()}, at the command line")
+    runner = LiveRunner.of(ledger, file, launcher=_launcher())
     job = runner.job(kind, start)
     inputs = ingestion.PortfolioInputs(file)
     _warn_of_unused(file)
@@ -97,8 +102,8 @@ def run(
 
 def restate(
     portfolio: PortfolioPath,
-    start: Annotated[str, typer.Option("--from", metavar="TIME", help="The start of the period.")],
-    end: Annotated[str, typer.Option("--to", metavar="TIME", help="The end of the period, not included.")],
+    start: PeriodStart,
+    end: PeriodEnd,
     reason: Annotated[
         str, typer.Option(help="Why. It goes on the record, where every aggregator can read it.")
     ],
@@ -121,10 +126,8 @@ def restate(
     from pipelines.portfolio.file import load_portfolio
 
     file, ledger = load_portfolio(portfolio), open_ledger("live")
-    period, runner = (
-        parse_period(start, end, file.portfolio.timezone),
-        LiveRunner.of(ledger, file, launcher=f"{user_name()}, at the command line"),
-    )
+    period = parse_period(start, end, file.portfolio.timezone)
+    runner = LiveRunner.of(ledger, file, launcher=_launcher())
     who = user_name() if by is None else by.strip()
     order = PeriodRestated(by=who, reason=reason.strip(), settings=settings or not homes, homes=homes)
     restating.check_order(file.portfolio, period, order)
@@ -145,6 +148,10 @@ def restate(
         say(f"  {party}: {changes} {file.portfolio.currency}")
     for why in done.waiting:
         say(f"  Waiting, {why}.")
+
+
+def _launcher() -> str:
+    return f"{user_name()}, at the command line"
 
 
 def _check_gateway(file: "PortfolioFile") -> None:

@@ -63,14 +63,8 @@ def _lines(found: "PortfolioStatus") -> Iterator[tuple[str, str]]:
     for bid in found.bids[:1]:
         how, reason = bid.status
         notes = [bid.outcome_reason, f"{how}: {reason}" if reason and not bid.is_missed else ""]
-        yield (
-            "Last bid",
-            "; ".join(
-                filter(
-                    None, [f"{bid.outcome}, for {moment_text(bid.fact.interval.start, portfolio)}", *notes]
-                )
-            ),
-        )
+        outcome = f"{bid.outcome}, for {moment_text(bid.fact.interval.start, portfolio)}"
+        yield "Last bid", "; ".join(filter(None, [outcome, *notes]))
     if not found.bids:
         yield "Last bid", "none yet"
     yield "Missed gates", f"{found.missed_gates:,}"

@@ -10,12 +10,12 @@ from ops.cli.console import AsJson, open_ledger, print_json, print_table, say
 
 app = typer.Typer(help="Tokens for the HTTP API.", no_args_is_help=True)
 
-TokenName = Annotated[str, typer.Argument(help="Says whose it is; it goes on the record of what it writes.")]
-
 
 @app.command()
 def create(
-    name: TokenName,
+    name: Annotated[
+        str, typer.Argument(help="A name that says whose it is. It is recorded with what it writes.")
+    ],
     role: Annotated[
         Literal["operator", "aggregator", "network-operator", "auditor"],
         typer.Option(help="What it may read and write. `aggregator` needs --portfolio and --aggregator."),
@@ -81,7 +81,10 @@ def list_all(as_json: AsJson = False) -> None:
 
 
 @app.command()
-def revoke(name: TokenName, as_json: AsJson = False) -> None:
+def revoke(
+    name: Annotated[str, typer.Argument(help="The token's name, as `token list` shows it.")],
+    as_json: AsJson = False,
+) -> None:
     """Refuse a token from its next request on."""
     from persistence.server.database import open_database
     from persistence.server.tokens import revoke_token

@@ -87,8 +87,6 @@ def links_of(portfolio_name: str) -> Links:
     """Where the pages of a report lead."""
     own = partial(address, portfolio_name)
     return Links(
-        report=own("report"),
-        runs=own("runs"),
         explain=lambda position: own(f"events/{position}"),
         runs_before=lambda position: own("runs", before=position),
     )

@@ -26,7 +26,7 @@ from pipelines.live.intake import take_in_files
 from pipelines.live.live_portfolio import LivePortfolio
 from pipelines.live.recording import utc_now
 
-_PLACES = ("FLEXLEDGER_HOME", "FLEXLEDGER_DATABASE_URL", "FLEXLEDGER_CHECKPOINTS")
+_PLACES = ("FLEXLEDGER_HOME", "FLEXLEDGER_DATABASE_URL", "FLEXLEDGER_CHECKPOINTS", "FLEXLEDGER_ARCHIVE")
 _MARKET_TIME = ZoneInfo("Etc/GMT-10")
 # Each of the example's tables, the column that times its rows, and how long after that they are published.
 _PUBLICATION = {

@@ -12,3 +12,4 @@ class Example:
     start: str  # as given to --from and --to
     end: str
     strategies: tuple[str, ...]
+    note: str = ""  # on what might puzzle someone in that backtest's result

@@ -25,7 +25,7 @@ loading_margin = 0.03
 
 
 def write_feeder(directory: Path, home_bus: Ints, peak_export_kw: Floats, seed: int = 0) -> str:
-    """Writes buses.csv and lines.csv, and returns the portfolio's table for them.
+    """Write buses.csv and lines.csv, and return the portfolio's table for them.
 
     Bus 0 is the source, and each home is on a bus from 1 up.
     """

@@ -14,6 +14,10 @@ from ops.examples.nem_data import REGION, write_prices, write_profiles
 DAY = datetime.fromisoformat("2025-01-15")
 _HISTORY_DAYS = 7
 
+_NOTE = """\
+The portfolio's own strategy, stochastic, keeps energy back for price spikes. On this one day, with one day
+of prices to learn from, it earns a little less than elastic and ends with more in store. Compare over weeks."""
+
 _PORTFOLIO = """\
 # An example. The homes, the feeder, the profiles and the prices are all generated.
 name = "example-nem"
@@ -44,7 +48,8 @@ def write(
 ) -> Example:
     """Write the example's files.
 
-    Its data run from a week before `day`, which is in market time, to two days after it.
+    Its profiles start a week before `day`, which is in market time, and its prices a day before. Both end two days
+    after it starts.
     """
     table = generate_homes(homes, buses, profiles, battery_share)
     table.to_csv(directory / "homes.csv", index=False)
@@ -61,7 +66,7 @@ def write(
         encoding="utf-8",
     )
     start, end = (f"{day + timedelta(days=days):%Y-%m-%d}" for days in (0, 1))
-    return Example(portfolio, start, end, ("inelastic", "elastic", "stochastic"))
+    return Example(portfolio, start, end, ("inelastic", "elastic", "stochastic"), _NOTE)
 
 
 def generate_homes(

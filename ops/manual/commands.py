@@ -10,6 +10,8 @@ import typer
 from ops.cli.main import app
 from ops.manual.markdown import names, opening, table
 
+_NO_REAL_LIMIT = 2**32
+
 
 def page() -> Iterator[str]:
     """The blocks of commands.md."""
@@ -44,12 +46,9 @@ def _row(parameter: Any, hint: Any) -> list[str]:
     else:
         usage = ", ".join(parameter.opts) + ("" if parameter.is_flag else f" {parameter.metavar or 'VALUE'}")
     meaning = parameter.help or ""
-    choices = get_args(hint) if get_origin(hint) is Literal else hint if isinstance(hint, EnumType) else ()
-    if choices:
+    if choices := _choices(hint):
         meaning += f" One of {names(choices)}."
-    if (
-        parameter.min is not None and parameter.max is not None and parameter.max < 2**32
-    ):  # else no real limit
+    if parameter.min is not None and parameter.max is not None and parameter.max < _NO_REAL_LIMIT:
         meaning += f" From {parameter.min:,} to {parameter.max:,}."
     unset = parameter.default is None or parameter.default is False
     return [
@@ -57,3 +56,12 @@ def _row(parameter: Any, hint: Any) -> list[str]:
         "required" if parameter.required else "" if unset else f"`{parameter.default}`",
         meaning,
     ]
+
+
+def _choices(hint: Any) -> list[object]:
+    """The values that a literal or an enumeration allows, also where it is optional."""
+    if get_origin(hint) is Literal:
+        return list(get_args(hint))
+    if isinstance(hint, EnumType):
+        return list(hint)
+    return [choice for inner in get_args(hint) for choice in _choices(inner)]

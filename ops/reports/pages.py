@@ -35,10 +35,8 @@ Surround = Mapping[str, Any] | None
 
 @dataclass(frozen=True)
 class Links:
-    """Where a server offers these pages. The functions take an event's position."""
+    """Where a server offers the pages that others link to. Each function takes an event's position."""
 
-    report: str
-    runs: str
     explain: Callable[[int], str]
     runs_before: Callable[[int], str]
 

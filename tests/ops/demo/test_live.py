@@ -27,11 +27,13 @@ def test_the_generated_market_publishes_each_price_when_its_interval_starts(tmp_
     assert published_ends() == [*before, "2031/07/01 09:10:00"]
 
 
-def test_the_demo_stays_out_of_the_users_database(monkeypatch):
+def test_the_demo_stays_out_of_the_users_database_and_archive(monkeypatch):
     monkeypatch.setenv("FLEXLEDGER_DATABASE_URL", "postgresql:///mine")
+    monkeypatch.setenv("FLEXLEDGER_ARCHIVE", "my-archive")
     before = dict(os.environ)
     with throwaway_home() as home:
         assert os.environ["FLEXLEDGER_HOME"] == str(home) and "FLEXLEDGER_DATABASE_URL" not in os.environ
+        assert "FLEXLEDGER_ARCHIVE" not in os.environ
     assert os.environ == before and not home.exists()
 
 

@@ -18,7 +18,7 @@ from pipelines.markets.nem.reporting import rolling_charts
 from pipelines.queries.history import Selection
 from tests.recorded_examples import AWKWARD, END, START
 
-LINKS = Links("/report", "/runs", "/explain/{}".format, "/runs?before={}".format)
+LINKS = Links("/explain/{}".format, "/runs?before={}".format)
 MIDNIGHT = datetime(2025, 1, 1, tzinfo=UTC)
 
 
