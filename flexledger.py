@@ -157,13 +157,19 @@ def backtest(
     *,
     foresight: bool = False,
     ignore_network: bool = False,
+    jobs: int | None = None,
 ) -> list[Result]:
-    """One result a strategy; by default the portfolio's own. A time without an offset is market time."""
+    """One result a strategy; by default the portfolio's own. A time without an offset is market time.
+
+    Up to `jobs` strategies run at a time, by default one on each core.
+    """
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
     file = portfolio._file.with_changes(foresight=foresight, ignore_network=ignore_network)
     period = parse_period(str(start), str(end), file.portfolio.timezone, ("start", "end"))
     names = [strategies] if isinstance(strategies, str) else strategies
     with _database_errors():
-        results = compare_strategies(file, period, names or [file.portfolio.strategy])
+        results = compare_strategies(file, period, names or [file.portfolio.strategy], jobs=jobs)
     return [Result(*(getattr(result, each.name) for each in fields(Result))) for result in results]
 
 

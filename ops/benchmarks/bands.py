@@ -29,9 +29,9 @@ _BATTERIES, _STEPS, _SAMPLE = 470, 288, 5
 def measure() -> list[Measurement]:
     """The speed-up over HiGHS, what whole homes add to the time, and the benefit lost against the exact model."""
     outlook = generated_outlook(_STEPS)
-    _, fast_s = cpu_seconds(lambda: _price_all_bands(outlook), repeats=50)
+    _, fast_s = cpu_seconds(lambda: _price_all_bands(outlook), repeats=5)
     homes = np.arange(_BATTERIES)
-    theirs, warm_s = cpu_seconds(lambda: band_values_per_mwh(outlook, homes), repeats=3)
+    theirs, warm_s = cpu_seconds(lambda: band_values_per_mwh(outlook, homes), repeats=5)
     solves_s = []
     for home in range(_SAMPLE):
         program = HomeMilp(outlook, home, binaries=False)

@@ -64,7 +64,7 @@ def _compare(name: str, source: str, prices: Floats, most_error_percent: float) 
     models = [WarmBattery(stores, each) for each in both]
     theirs, warm_s = cpu_seconds(
         lambda: np.array([[model.solve(row)[0] for row in rows] for model in models]),
-        3 if kind == "LP" else 1,
+        5 if kind == "LP" else 1,
     )
     warm_s *= HOMES / len(rows)
     error = np.abs(_optima(state, deviating_kw, prices[0])[:, rows] - theirs) / np.maximum(
@@ -78,13 +78,14 @@ def _compare(name: str, source: str, prices: Floats, most_error_percent: float) 
     pyomo_s *= HOMES / _PYOMO_HOMES
     return [
         Measurement(
-            f"speed against one warm HiGHS model, {name}",
+            f"speed against one HiGHS {kind}, {name}",
             warm_s / our_s,
             "x",
             f"{HOMES:,} homes, 96 steps, {source}: {our_s:.2f} s of CPU for the schedule, the best deviation and "
             f"each step's flexibility; {warm_s:,.1f} s for the first two alone, as {kind}s, scaled up from "
             f"{len(rows):,} homes",
-            at_least=20,
+            # An expert would branch only where the LP goes both ways, so this MILP is no strong baseline.
+            at_least=20 if kind == "LP" else None,
         ),
         Measurement(
             f"difference in the optimum, {name}",

@@ -139,7 +139,7 @@ class _Work(NamedTuple):
 
 
 def _against_warm_solvers(work: _Work, run: str, run_s: float) -> Iterator[Measurement]:
-    values, our_s = cpu_seconds(work.solve, repeats=5)
+    values, our_s = cpu_seconds(work.solve, repeats=2)
     batteries = [(outlook, np.flatnonzero(outlook.battery_kw)) for outlook in work.outlooks]
     worths, highs_s = cpu_seconds(lambda: [highs_bands.band_values_per_mwh(*each) for each in batteries], 2)
     cases = work.feeder, secure_limits(work.feeder, work.settings), *work.every_step_kw()

@@ -17,8 +17,8 @@ WANTED_MW = np.array([30.0, 20.0])
 def measure() -> list[Measurement]:
     """The speed-up over HiGHS from matrices, the difference between the two costs, and the speed-up over Pyomo."""
     problem = paper_fleet(PROSUMERS, BUSES), RELIEF_PER_MW, WANTED_MW
-    selection, our_s = cpu_seconds(lambda: select_offers(*problem), repeats=10)
-    their_cost, their_s = cpu_seconds(lambda: highs_prosumers.least_cost_per_hour(*problem), repeats=3)
+    selection, our_s = cpu_seconds(lambda: select_offers(*problem), repeats=5)
+    their_cost, their_s = cpu_seconds(lambda: highs_prosumers.least_cost_per_hour(*problem), repeats=5)
     _, pyomo_s = cpu_seconds(lambda: pyomo_prosumers.least_cost_per_hour(*problem))
     relief = " and ".join(f"{mw:.3f}" for mw in selection.relief_mw)
     return [

@@ -41,7 +41,7 @@ def _redispatch(case: Case, bids: Sequence[RedispatchBid], n_minus_1: bool = Fal
 def _against_peers(case: Case, bids: Sequence[RedispatchBid]) -> list[Measurement]:
     from ops.benchmarks.peers import pypsa_redispatch
 
-    outcome, our_s = cpu_seconds(lambda: _redispatch(case, bids), repeats=20)
+    outcome, our_s = cpu_seconds(lambda: _redispatch(case, bids), repeats=10)
     their_cost, their_s = cpu_seconds(
         lambda: highs_redispatch.redispatch_cost_per_hour(case, bids), repeats=10
     )

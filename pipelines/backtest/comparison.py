@@ -29,9 +29,10 @@ def compare_strategies(
     period: Interval,
     strategies: Sequence[str],
     display: ProgressDisplay = logged_progress,
+    jobs: int | None = None,
 ) -> list[BacktestResult]:
     """Backtest one portfolio under each strategy, or under its own if none is named."""
-    return compare_portfolios([(file, period)], strategies, display)[0]
+    return compare_portfolios([(file, period)], strategies, display, jobs=jobs)[0]
 
 
 def compare_portfolios(
