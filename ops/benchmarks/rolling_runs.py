@@ -1,12 +1,12 @@
 """Timing the live rolling runs of a large fleet that sends telemetry."""
 
+import itertools
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from sqlalchemy import URL, Engine
 from domain.core.errors import Failure
 from domain.core.intervals import Interval
 from domain.core.run_events import RunCompleted
+from domain.markets.nem.events import HomeShapesLearned
 from domain.markets.nem.network.events import BidCurtailed
 from domain.markets.nem.price_risk.events import PriceRiskAssessed
 from ops.benchmarks.large_fleet import HOMES_PER_FEEDER, NOON, record_fleet, telemetry
@@ -34,6 +35,7 @@ MEMORY_METHOD = (
 _STEP = timedelta(minutes=5)
 # Far enough ahead that a slow machine gives a slow figure, and not a fallback bid.
 _LEAD = timedelta(minutes=45)
+_MOST_LEARNING_RUNS = 6
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Timings:
     """What one fleet's runs took."""
 
     homes: int
-    first_s: float  # of the day, which also learns each home's shape from the day before
+    learning_s: list[float]  # the day's first runs, which also learn each home's shape from the day before
     later_s: float
     set_points_s: float
     peak_gb: float
@@ -62,7 +64,15 @@ class Timings:
     @property
     def first_method(self) -> str:
         """Of `first_s`."""
-        return f"the same, learning every home's shape from {288 * self.homes:,} readings of the day before"
+        return (
+            f"the same, learning every home's shape from {288 * self.homes:,} readings of the day before; the slowest "
+            f"of the {len(self.learning_s)} that this is spread over"
+        )
+
+    @property
+    def first_s(self) -> float:
+        """The slowest of the day's first runs."""
+        return max(self.learning_s)
 
 
 def timed_fleet(
@@ -72,7 +82,7 @@ def timed_fleet(
     ledger = Ledger.open(engine)
     inputs = record_fleet(ledger, directory, count, whole_homes=whole_homes)
     yesterday = Interval.of(NOON - timedelta(hours=36), 24 * 60)
-    lately = Interval(NOON - timedelta(minutes=90), NOON + (2 + 3 * len(warm)) * _STEP)
+    lately = Interval(NOON - timedelta(minutes=90), NOON + (_MOST_LEARNING_RUNS + 1 + 3 * len(warm)) * _STEP)
     for interval in [*yesterday.steps(5), *lately.steps(5)]:
         facts = [fact for party, homes in inputs.homes.items() for fact in telemetry(party, homes, interval)]
         ledger.append([Batch(f"{directory.name}/telemetry/{interval.start}", directory.name, facts)])
@@ -96,22 +106,31 @@ def _time_runs(url: URL, path: Path, count: int, warm: tuple[str, ...]) -> Timin
         follow_ups = LiveRunner.of(Ledger.open(engine), file, lambda: start).follow_ups
         return best_seconds(lambda: follow_ups.complete(Interval.of(start, 5), start), repeats=1)
 
-    first_s = bid(NOON, NOON - _LEAD)[0]
-    dispatch(NOON)
+    starts, learning_s = (NOON + number * _STEP for number in itertools.count()), []
+    for start in itertools.islice(starts, _MOST_LEARNING_RUNS):
+        seconds, result = bid(start, NOON - _LEAD)
+        learning_s.append(seconds)
+        goes_on = any(
+            isinstance(each.event, HomeShapesLearned) and each.event.read_until for each in result.facts
+        )
+        del result
+        dispatch(start)
+        if not goes_on:
+            break
     before_bytes = stored_bytes(engine)
-    later_s, result = bid(NOON + _STEP, NOON - _LEAD)
+    later_s, result = bid(start := next(starts), NOON - _LEAD)
     curtailed_kw = sum(
         fact.event.cut_kw.sum() for fact in result.facts if isinstance(fact.event, BidCurtailed)
     )
     del result
-    set_points_s = dispatch(NOON + _STEP)
+    set_points_s = dispatch(start)
     stored_mb, peak_gb = (stored_bytes(engine) - before_bytes) / 1e6, _peak_gb()
-    starts, warm_s = (NOON + n * _STEP for n in range(2, 2 + 3 * len(warm))), {}
+    warm_s = {}
     for strategy in warm:
         file = file.with_changes(strategy=strategy)
         ingest(Ledger.open(engine), PortfolioInputs(file), [], lambda: NOON)
-        warm_s[strategy] = min(bid(start, start)[0] for start in islice(starts, 3))
-    return Timings(count, first_s, later_s, set_points_s, peak_gb, float(curtailed_kw), stored_mb, warm_s)
+        warm_s[strategy] = min(bid(start, start)[0] for start in itertools.islice(starts, 3))
+    return Timings(count, learning_s, later_s, set_points_s, peak_gb, float(curtailed_kw), stored_mb, warm_s)
 
 
 def _complete(result: RunResult, strategy: str) -> RunResult:

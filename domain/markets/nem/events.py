@@ -73,6 +73,7 @@ class HomeShapesLearned(Event):
 
     homes: Texts
     power_kw: Floats32  # [load or PV, home, half hour]; NaN where it has no history
+    read_until: AwareDatetime | None = added_field()  # set if later readings are left to the next run
 
     def describe(self) -> str:
         seen = (~np.isnan(self.power_kw[0])).any(axis=1).sum()

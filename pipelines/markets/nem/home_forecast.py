@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from domain.core.events import Event, Fact
+from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
 from domain.core.local_clock import day_of
 from domain.core.records import Floats
@@ -27,7 +28,11 @@ from pipelines.markets.nem.device_state import rolling_state
 from pipelines.markets.nem.load_forecast import forecast_loads
 
 _HISTORY = timedelta(days=14)
-_SLOTS_AT_ONCE = 8
+# A large fleet's telemetry for a whole day takes gigabytes, so it is read in parts of four hours.
+_PART_SLOTS = 8
+_PART_MINUTES = _PART_SLOTS * SLOT_MINUTES
+# Homes times parts, which take about ten seconds. More is left to the next runs, so that none misses its gate.
+_MOST_READ_A_RUN = 600_000
 # Long enough to hold the last reading of an hourly profile.
 _RECENT_MINUTES = 65
 _RECENT_STARTS = np.arange(-_RECENT_MINUTES, 0, INTERVAL_MINUTES)
@@ -39,7 +44,7 @@ def forecast_homes(context: Context) -> Iterator[Event | Fact[Any]]:
     homes, start = fleet.homes, context.interval.start
     today = day_of(start, context.portfolio.timezone)
     learned = context.known.covering(HomeShapesLearned, today)
-    if learned is None or not np.array_equal(learned.event.homes, homes.home):
+    if learned is None or learned.event.read_until or not np.array_equal(learned.event.homes, homes.home):
         learned = learned or context.known.covering(
             HomeShapesLearned, Interval(today.start - _HISTORY, today.start)
         )
@@ -97,19 +102,35 @@ def _learn_shapes(
     shapes_kw = np.full((2, len(homes), SLOTS), np.nan, np.float32)
     if last is not None and (rows := rows_of(homes.home, last.event.homes)).min() >= 0:
         last.event.power_kw.take(rows, axis=1, out=shapes_kw, mode="clip")
-        since = max(since, last.interval.start)
-    days = Interval(since, today.start).local_days(context.portfolio.timezone) if since < today.start else []
-    # Some hours at a time, since a large fleet's telemetry for a whole day takes gigabytes.
-    for first in range(0, SLOTS, _SLOTS_AT_ONCE):
-        own_kw = shapes_kw[:, :, first : first + _SLOTS_AT_ONCE].astype(np.float64)
-        for day in days:
-            hours = Interval.of(
-                day.start + timedelta(minutes=first * SLOT_MINUTES), _SLOTS_AT_ONCE * SLOT_MINUTES
-            )
-            learn_day(own_kw, home_power(context.known, homes, hours, SLOT_MINUTES))
-        shapes_kw[:, :, first : first + _SLOTS_AT_ONCE] = own_kw
+        since = max(since, last.event.read_until or last.interval.start)
+    parts, read_until = _parts_to_read(context, since, today.start)
+    for first in range(0, SLOTS, _PART_SLOTS):
+        own_kw = shapes_kw[:, :, first : first + _PART_SLOTS]
+        if own := [part for part in parts if _minute_of_day(context, part.start) == first * SLOT_MINUTES]:
+            blended_kw = own_kw.astype(np.float64)
+            for part in own:
+                learn_day(blended_kw, home_power(context.known, homes, part, SLOT_MINUTES))
+            own_kw[:] = blended_kw
     shapes_kw.setflags(write=False)  # so that the event takes it without a copy
-    return HomeShapesLearned(homes=homes.home, power_kw=shapes_kw)
+    return HomeShapesLearned(homes=homes.home, power_kw=shapes_kw, read_until=read_until)
+
+
+def _parts_to_read(
+    context: Context, since: datetime, until: datetime
+) -> tuple[list[Interval], datetime | None]:
+    """The oldest that one run has time for, and where the rest begins if there is any."""
+    step = timedelta(minutes=_PART_MINUTES)
+    parts = [Interval.of(since + number * step, _PART_MINUTES) for number in range((until - since) // step)]
+    most = max(1, _MOST_READ_A_RUN // max(len(context.homes), 1))
+    if len(parts) > most:
+        parts = [
+            part
+            for part in parts
+            if any(
+                context.known.headers(SeriesPublished, part, topic=feed) for feed in ("telemetry", "profiles")
+            )
+        ]
+    return parts[:most], parts[most].start if len(parts) > most else None
 
 
 def _default_load_kw(context: Context) -> Floats:
