@@ -103,7 +103,7 @@ def _whole_run(engine: Engine, file: PortfolioFile, day: datetime, subject: str)
         for name in context.aggregators
     }
     prospects = [(feeder.positions(each.bid.bus), each.prospect) for each in offers.values() if each.prospect]
-    work = _Work(
+    work = _SolverInputs(
         outlooks, offers, feeder, context.settings(FeederSettings), LaterStepRanges.summing(feeder, prospects)
     )
     run = (
@@ -114,7 +114,7 @@ def _whole_run(engine: Engine, file: PortfolioFile, day: datetime, subject: str)
     yield _against_plain_method(work, run_s)
 
 
-class _Work(NamedTuple):
+class _SolverInputs(NamedTuple):
     """What the solvers are given in one run."""
 
     outlooks: list[RollingOutlook]
@@ -138,7 +138,7 @@ class _Work(NamedTuple):
         return every_kw[0], every_kw[1:]
 
 
-def _against_warm_solvers(work: _Work, run: str, run_s: float) -> Iterator[Measurement]:
+def _against_warm_solvers(work: _SolverInputs, run: str, run_s: float) -> Iterator[Measurement]:
     values, our_s = cpu_seconds(work.solve, repeats=2)
     batteries = [(outlook, np.flatnonzero(outlook.battery_kw)) for outlook in work.outlooks]
     worths, highs_s = cpu_seconds(lambda: [highs_bands.band_values_per_mwh(*each) for each in batteries], 2)
@@ -177,7 +177,7 @@ def _against_warm_solvers(work: _Work, run: str, run_s: float) -> Iterator[Measu
     )
 
 
-def _against_plain_method(work: _Work, run_s: float) -> Measurement:
+def _against_plain_method(work: _SolverInputs, run_s: float) -> Measurement:
     batteries = sum(int(outlook.homes.has_battery.sum()) for outlook in work.outlooks)
     battery_s, solves, solve_s = _plain_bidding_s(work.outlooks[0]), 3 * 288, _plain_shaping_s(work)
     plain_s = batteries * battery_s + solves * solve_s
@@ -206,7 +206,7 @@ def _of_homes(outlook: RollingOutlook, rows: np.ndarray) -> RollingOutlook:
     )
 
 
-def _plain_shaping_s(work: _Work) -> float:
+def _plain_shaping_s(work: _SolverInputs) -> float:
     """The seconds for one case: raise, lower, or energy midway between."""
     feeder, idle_kw, (export_kw, import_kw) = work.feeder, work.later.idle_kw, work.later.depth_kw
     timings_s = []

@@ -28,7 +28,7 @@ from persistence.projections.balances import current_balances
 from persistence.projections.cursors import advance_cursor
 from persistence.projections.outbox import reference_of
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, file_bytes, own_keys
-from persistence.signing.tree import Grower, Tree, store_groups
+from persistence.signing.tree import Grower, StoredTree, store_groups
 from pipelines.portfolio.ingestion import settings_facts
 
 SETTINGS_LAST_DAYS = 30
@@ -55,7 +55,7 @@ class RepeatedDays:
         alerts = [row.position for row in self._day if row.envelope.type == AlertsChanged.__name__]
         self._hour_ends = set(alerts[1::2])
         self._starts, self._settings_position = [day_after], rows[0].position
-        self._grower, self._signer = Grower(Tree(ledger)), own_keys().signer()
+        self._grower, self._signer = Grower(StoredTree(ledger)), own_keys().signer()
         self._checkpoints = CheckpointStore().folder / "ledgers" / ledger.name
         self._checkpoints.mkdir(parents=True)
         self._sign(rows, shift=0)

@@ -67,7 +67,7 @@ def prove(
     from persistence.signing.checkpoint_store import CheckpointStore, file_bytes, own_keys, read_checkpoint
     from persistence.signing.checkpoints import checkpoint_ledger
     from persistence.signing.continuations import continuing
-    from persistence.signing.tree import Tree
+    from persistence.signing.tree import StoredTree
     from pipelines.queries.table_files import output_file
 
     earlier, store = read_checkpoint(old), CheckpointStore()
@@ -77,7 +77,9 @@ def prove(
         raise InputError(f"{new} is the old checkpoint; name another file to write")
     ledger = open_ledger(earlier.ledger)
     with output_file(new) as staging:
-        signed = continuing(Tree(ledger), earlier, checkpoint_ledger(ledger, store, own_keys().signer())[0])
+        signed = continuing(
+            StoredTree(ledger), earlier, checkpoint_ledger(ledger, store, own_keys().signer())[0]
+        )
         staging.write_bytes(file_bytes(signed.replace(handovers=tuple(store.handovers()))))
     if as_json:
         print_json({"file": str(new), "checkpoint": signed.model_dump()})

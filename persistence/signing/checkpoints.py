@@ -16,7 +16,7 @@ from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, ow
 from persistence.signing.continuations import continuing
 from persistence.signing.keys import Signer
 from persistence.signing.summaries import GROUP
-from persistence.signing.tree import REBUILD, Group, Grower, Tree, peak_groups, store_groups
+from persistence.signing.tree import REBUILD, Group, Grower, StoredTree, peak_groups, store_groups
 
 _GROUPS_AT_ONCE = 1000
 _SIGNING = "signing"
@@ -50,7 +50,7 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
                 raise DamagedRecord(problem)
             root = _grow_tree(ledger, last, position, head_hash)
             checkpoint = Checkpoint.signed(signer, ledger.name, position, head_hash, root)
-            checkpoint = continuing(Tree(ledger), last, checkpoint) if last else checkpoint
+            checkpoint = continuing(StoredTree(ledger), last, checkpoint) if last else checkpoint
         except Failure as problem:
             raise Failure(f"ledger {ledger.name} was not signed: {problem}") from problem
         is_new = last is None or last.position < position or not last.root
@@ -103,7 +103,7 @@ def checkpoint_problems(
 
 def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> bytes:
     """Check the chain from the last signed root on, store the tree's new nodes, and give the new root."""
-    tree, groups = Tree(ledger), last.position // GROUP if last and last.root else 0
+    tree, groups = StoredTree(ledger), last.position // GROUP if last and last.root else 0
     if groups and last:
         # Both the summaries and the nodes that the new ones are built on.
         peaks = [GROUP * number for number in peak_groups(groups)]

@@ -8,10 +8,10 @@ from persistence.signing import merkle
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, Continuation
 from persistence.signing.keys import with_successors
 from persistence.signing.summaries import leaf_of
-from persistence.signing.tree import Tree
+from persistence.signing.tree import StoredTree
 
 
-def continuing(tree: Tree, old: Checkpoint, new: Checkpoint) -> Checkpoint:
+def continuing(tree: StoredTree, old: Checkpoint, new: Checkpoint) -> Checkpoint:
     """The new checkpoint, with the proof that it continues the old. Raises Failure if it does not."""
     if 0 < old.position <= new.position:
         if old.root:
@@ -34,7 +34,7 @@ def continuing(tree: Tree, old: Checkpoint, new: Checkpoint) -> Checkpoint:
     )
 
 
-def require_one_history(tree: Tree, checkpoints: Sequence[Checkpoint]) -> None:
+def require_one_history(tree: StoredTree, checkpoints: Sequence[Checkpoint]) -> None:
     """Raise Failure unless each root continues the one before it, by its own proof or else by the tree's."""
     for old, new in pairwise(each for each in checkpoints if each.root):
         if not continued_by([new], [old]):

@@ -22,7 +22,7 @@ from persistence.signing.checkpoints import checkpoint_problems
 from persistence.signing.continuations import require_one_history
 from persistence.signing.keys import with_successors
 from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
-from persistence.signing.tree import Tree
+from persistence.signing.tree import StoredTree
 from persistence.signing.verification import Verification, Verifier, verify_ledger
 
 # A round reads again all the events that were signed when it began, a share each night.
@@ -77,7 +77,7 @@ class SignedLedger:
                 return self.whole()  # only the whole chain leads to a checkpoint of release 1.0
             # The signed summaries also lead to events that were deleted, or given another interval.
             if signed and signed.position <= size:
-                opened, ruling = Tree(ledger).search(
+                opened, ruling = StoredTree(ledger).search(
                     signed.position, lambda summary: rules_out(summary, period)
                 )
                 groups |= opened
@@ -130,7 +130,7 @@ class SignedLedger:
         self, stretches: list[range], summaries: Sequence[int], checkpoints: list[Checkpoint]
     ) -> list[str]:
         """A stretch's last hash covers all of it, so it is genuine if that leaf leads to the signed root."""
-        tree, signed = Tree(self._ledger), checkpoints[-1]
+        tree, signed = StoredTree(self._ledger), checkpoints[-1]
         if not signed.root:
             return []  # the chain was followed up to it
         ends = {

@@ -39,7 +39,7 @@ class Group(NamedTuple):
         return self.subtrees[_HASH_BYTES * (groups.bit_length() - 1) :][:_HASH_BYTES]
 
 
-class Tree:
+class StoredTree:
     """Reads the stored tree. Nothing in it is to be believed until it has led to a signed root."""
 
     def __init__(self, ledger: Ledger) -> None:
@@ -111,7 +111,7 @@ class Tree:
 class Grower:
     """Works out the tree from the events, one after another, starting after a whole number of groups."""
 
-    def __init__(self, tree: Tree, after_group: int = 0) -> None:
+    def __init__(self, tree: StoredTree, after_group: int = 0) -> None:
         self.position = GROUP * after_group
         # The groups whose summaries cover all the earlier events, with the longest reach first.
         self._peaks = tree.groups(peak_groups(after_group))

@@ -15,7 +15,7 @@ from persistence.ledger.rows import Row
 from persistence.projections.balances import balance_problems
 from persistence.signing.checkpoint_store import Checkpoint
 from persistence.signing.summaries import GROUP
-from persistence.signing.tree import REBUILD, Group, Grower, Tree, groups_held, stored_groups
+from persistence.signing.tree import REBUILD, Group, Grower, StoredTree, groups_held, stored_groups
 
 _AT_ONCE = 1000  # runs, arrays or groups
 # Beyond this, an array that is used again is checked again, so that memory does not grow with the ledger.
@@ -60,7 +60,7 @@ class Verifier:
 
     def __init__(self, ledger: Ledger, checkpoints: Sequence[Checkpoint]) -> None:
         """The roots of `checkpoints` are compared wherever a stretch passes them."""
-        self._ledger, self._tree = ledger, Tree(ledger)
+        self._ledger, self._tree = ledger, StoredTree(ledger)
         self._roots = {each.position: each for each in checkpoints if each.root}
         self._groups_held = groups_held(ledger)
         self.head_position, self._head_hash = ledger.head()

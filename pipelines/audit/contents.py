@@ -14,7 +14,7 @@ from persistence.ledger.queries import positions_of, run_positions
 from persistence.ledger.rows import Row
 from persistence.ledger.sources import Snapshot
 from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
-from persistence.signing.tree import Tree
+from persistence.signing.tree import StoredTree
 from pipelines.audit.file_format import Manifest, is_open_ended, overlaps
 from pipelines.engine.executor import strategies_used
 from pipelines.engine.model import View
@@ -25,10 +25,12 @@ from pipelines.queries.history import Selection, find_events
 _RECENT_CHECKPOINTS = 72
 
 
-class Contents:
+class ListedEvents:
     """The stretches of events that get a line each, and which of those are shown in full."""
 
-    def __init__(self, ledger: Ledger, tree: Tree, manifest: Manifest, view: View, chained_to: int) -> None:
+    def __init__(
+        self, ledger: Ledger, tree: StoredTree, manifest: Manifest, view: View, chained_to: int
+    ) -> None:
         """Every event up to `chained_to` gets a line too."""
         self._ledger, self._manifest, self._view = ledger, manifest, view
         self._size = size = manifest.checkpoint.position

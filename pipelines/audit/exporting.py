@@ -17,9 +17,9 @@ from persistence.ledger.rows import party_tag
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, own_keys
 from persistence.signing.checkpoints import checkpoint_ledger
 from persistence.signing.continuations import continuing
-from persistence.signing.tree import Tree
+from persistence.signing.tree import StoredTree
 from pipelines.audit import file_format
-from pipelines.audit.contents import Contents
+from pipelines.audit.contents import ListedEvents
 from pipelines.audit.file_format import Manifest, Stretch
 from pipelines.audit.proof import ShownTree, make_proof
 from pipelines.engine.model import View
@@ -72,12 +72,12 @@ class _Writer:
         self, zip_file: ZipFile, ledger: Ledger, manifest: Manifest, view: View, held: Sequence[Checkpoint]
     ) -> None:
         self._zip, self._ledger, self._manifest, self._view = zip_file, ledger, manifest, view
-        self._tree, self._held = Tree(ledger), held
+        self._tree, self._held = StoredTree(ledger), held
         for other in held:
             continuing(self._tree, other, manifest.checkpoint)
         # A checkpoint of release 1.0 signed only the chain, so nothing short of that can be compared with it.
         chained_to = max((other.position for other in held if not other.root), default=0)
-        self._contents = Contents(ledger, self._tree, manifest, view, chained_to)
+        self._contents = ListedEvents(ledger, self._tree, manifest, view, chained_to)
         self._shown = 0
         self._hashes: dict[int, bytes] = {}  # as the lines give them
         self._array_users: dict[str, str] = {}

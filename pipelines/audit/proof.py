@@ -7,7 +7,7 @@ from domain.core.errors import Failure
 from persistence.signing import merkle
 from persistence.signing.checkpoint_store import Checkpoint
 from persistence.signing.summaries import GROUP, leaf_of, reach, rules_out, summary_hash
-from persistence.signing.tree import Tree
+from persistence.signing.tree import StoredTree
 from pipelines.audit.file_format import Leaf, Manifest, Proof, Stretch
 
 
@@ -22,7 +22,7 @@ def require(holds: bool, fault: str) -> None:
 
 
 def make_proof(
-    tree: Tree,
+    tree: StoredTree,
     size: int,
     stretches: Sequence[range],
     summaries: Collection[int],

@@ -21,9 +21,12 @@ def clear_at_prices(bid: Bid, energy_price_per_mwh: float, service_price_per_mwh
     enabled = margin_per_mwh >= 0
 
     tops_kw = bid.min_kw[:, None] + bid.band_kw.cumsum(axis=1)
-    breakpoints_kw = [bid.raise_ceiling_kw - bid.max_raise_kw, bid.lower_floor_kw + bid.max_lower_kw]
-    if bid.trapeziums_kw is not None:
-        breakpoints_kw = list(np.unique(bid.trapeziums_kw[:, :-1])[:, None])
+    if bid.trapeziums_kw is None:
+        breakpoints_kw = np.array(
+            [bid.raise_ceiling_kw - bid.max_raise_kw, bid.lower_floor_kw + bid.max_lower_kw]
+        )
+    else:
+        breakpoints_kw = np.unique(bid.trapeziums_kw[:, :-1])[:, None]
     inside_kw = np.minimum(np.maximum(breakpoints_kw, bid.min_kw), bid.max_kw)
     candidates_kw = np.concatenate([bid.min_kw[:, None], tops_kw, inside_kw.T], axis=1).T
 

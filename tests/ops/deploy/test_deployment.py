@@ -104,6 +104,7 @@ def test_archiving_is_a_right_of_its_own_and_a_backup_finds_the_archive(
     assert "archives=on" in cli(*archive, status=1).err
     grant(application.set(username="books_owner"), "-v", "archives=on")
     assert cli(*archive, "--json").json["arrays"] > 0
+    cli("run", "rolling", tmp_path / "fleet/portfolio.toml", "--at", "2025-01-15T18:05")
     with pytest.raises(psycopg.errors.RaiseException, match="not archived"):
         execute(application, "DELETE FROM arrays")
     assert "back those up too" in cli("db", "backup", tmp_path / "ledger.dump").out

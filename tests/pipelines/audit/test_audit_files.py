@@ -384,14 +384,14 @@ def test_the_keys_holder_cannot_leave_out_a_late_event(
     late = correct_late(elastic)
     go_on(elastic, cli, days=5)
 
-    class Forgetful(contents.Contents):
+    class Forgetful(contents.ListedEvents):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             groups = {group_of(position) for stretch in self.stretches for position in stretch}
             self.stretches = stretches_of(groups - {group_of(late)}, self._size)
             self.summaries += [64 * group_of(late)] * with_its_summary
 
-    monkeypatch.setattr(exporting, "Contents", Forgetful)
+    monkeypatch.setattr(exporting, "ListedEvents", Forgetful)
     file = export("--from", MIDDLE, "--to", END)
     assert "leaves out events" in cli("audit", "verify", file, "--key", public_key, status=1).out
     with pytest.raises(Refused, match="completeness"):

@@ -17,9 +17,9 @@ from persistence.projections.balances import current_balances
 from persistence.signing.checkpoint_store import CheckpointStore
 from pipelines.live.intake import changed_files
 from pipelines.live.recording import utc_now
-from pipelines.orchestration.checks import archive_ledger
 from pipelines.orchestration.definitions import build_definitions
 from pipelines.orchestration.instance import SERIAL_TAG
+from pipelines.orchestration.upkeep import archive_ledger
 from tests.persistence.ledger.samples import as_superuser, batch, reading
 from tests.pipelines.live_fleet import START, STEP, Fleet
 
