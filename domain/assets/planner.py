@@ -162,7 +162,8 @@ def _room_to_work(steps: int, size: int) -> _Work:
 @njit(cache=True)
 def _with_room(work: _Work, size: int) -> _Work:
     roomier = _room_to_work(len(work.points), size)
-    return _Work(work.rewards, work.points, roomier.values, work.counts, work.depth_cost, *roomier[5:])
+    roomier.rewards[:], roomier.points[:], roomier.depth_cost[:] = work.rewards, work.points, work.depth_cost
+    return roomier
 
 
 @njit(cache=True)

@@ -13,7 +13,7 @@ from ops.api.access import AsNetworkOperator
 from ops.api.fields import MAX_ROWS, Amount, Body, Moment, Name
 from ops.api.receiving import Recorded, RequiredKey, receive, sender_key
 from pipelines.feeds.networks.envelopes import read_envelopes
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document
 from pipelines.feeds.tabular.options import TableOptions
 
@@ -56,7 +56,7 @@ def network_limits(access: AsNetworkOperator, body: NetworkLimits, key: Required
     return receive(access, sender_key(access, "limits", key), lambda _: facts)
 
 
-def _as_table(limits: list[Limit]) -> Table:
+def _as_table(limits: list[Limit]) -> TextTable:
     """So that they meet the same checks as a file of envelopes."""
     rows = [limit.model_dump(mode="json", exclude_none=True) for limit in limits]
     labels = tuple(name for name in Limit.model_fields if any(name in row for row in rows))
@@ -64,4 +64,4 @@ def _as_table(limits: list[Limit]) -> Table:
     # As text, because a table takes the number 0 to mean that it has no line to name.
     places: Any = np.arange(len(rows)).astype(str)
     options = TableOptions(decimal="point")
-    return Table("request", labels, places, lambda: columns, options, header_line=0, row_word="limit")
+    return TextTable("request", labels, places, lambda: columns, options, header_line=0, row_word="limit")

@@ -34,7 +34,8 @@ from pipelines.live.runner import LiveRunner
 from pipelines.markets.nem.bidding import assess
 from pipelines.markets.nem.network.grid import feeders_of
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 
 _COLD_ADMM = ("strategy=admm", "admm.warm_start=false", "admm.deadline_seconds=300")
 _HOMES_BY_BUSES = {69: 207, 141: 1410}

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -11,17 +10,19 @@ from domain.assets.homes import Homes
 from domain.core.events import Fact
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
+from domain.markets.nem.market_time import MARKET_TIME
 from ops.examples.feeder import write_feeder
 from ops.examples.nem import DAY, generate_homes
 from ops.examples.nem_data import REGION, write_prices
 from ops.examples.nem_tariffs import TARIFFS, with_tariffs_and_cars
 from persistence.ledger.ledger import Ledger
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 
 HOMES_PER_FEEDER = 1430
 HOMES_PER_REQUEST = 5000
-NOON: datetime = (DAY + timedelta(hours=12)).replace(tzinfo=ZoneInfo("Etc/GMT-10"))
+NOON: datetime = (DAY + timedelta(hours=12)).replace(tzinfo=MARKET_TIME)
 
 _LOAD_BUSES = 140
 _PORTFOLIO = """\

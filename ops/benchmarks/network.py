@@ -40,7 +40,8 @@ from pipelines.live.runner import LiveRunner
 from pipelines.markets.nem.bidding import assess
 from pipelines.markets.nem.network.grid import feeders_of
 from pipelines.portfolio.file import PortfolioFile, load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 from pipelines.queries.results import result_of
 
 _WHOLE_HORIZON = ("strategy=elastic", 'rolling.horizon=["288x5min"]', "feeder.limits=whole-horizon")

@@ -29,7 +29,7 @@ from persistence.projections.cursors import advance_cursor
 from persistence.projections.outbox import reference_of
 from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, file_bytes, own_keys
 from persistence.signing.tree import Grower, StoredTree, store_groups
-from pipelines.portfolio.ingestion import settings_facts
+from pipelines.portfolio.inputs import settings_facts
 
 SETTINGS_LAST_DAYS = 30
 

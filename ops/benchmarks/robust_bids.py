@@ -22,7 +22,7 @@ from pipelines.markets.europe.day_ahead import bidding_time
 from pipelines.markets.europe.strategies import WHOLESALE
 from pipelines.markets.local.day_ahead import problem_of
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.portfolio.inputs import PortfolioInputs
 
 _DAY = date(2025, 4, 1)  # the first day of the paper's all-markets case
 _TIME_ALLOWED_S = 300.0

@@ -25,7 +25,8 @@ from persistence.ledger.ledger import Ledger
 from persistence.server.database import connect, stored_bytes
 from pipelines.live.runner import LiveRunner, RunResult
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 
 FIFTH_OF_INTERVAL_S = 60
 MEMORY_METHOD = (

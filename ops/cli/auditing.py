@@ -10,8 +10,8 @@ import typer
 from domain.core.errors import Failure, InputError
 from domain.core.intervals import format_utc
 from ops.cli.checking import HeldCheckpoints, Strict, held_checkpoints, print_replay, replay_json
-from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, print_json, progress_bar, say
 from ops.cli.selecting import End, Start, select
+from ops.cli.terminal import AsJson, LedgerName, PortfolioName, open_ledger, print_json, progress_bar, say
 
 if TYPE_CHECKING:
     from persistence.signing.checkpoint_store import Checkpoint

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, PortfolioPath, open_ledger, print_json, say
+from ops.cli.terminal import AsJson, PortfolioPath, open_ledger, print_json, say
 from pipelines.portfolio.times import parse_time
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import (
+from ops.cli.terminal import (
     AsJson,
     Overrides,
     PeriodEnd,

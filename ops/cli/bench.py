@@ -14,7 +14,7 @@ import typer
 
 from domain.core.errors import InputError
 from ops.benchmarks.measurement import Measurement
-from ops.cli.console import AsJson, print_json, say
+from ops.cli.terminal import AsJson, print_json, say
 
 
 def bench(

@@ -10,7 +10,8 @@ import typer
 from domain.core.errors import InputError
 from domain.core.intervals import ALWAYS, Interval
 from ops.cli.backtesting import ReportPath, print_comparison, report_on
-from ops.cli.console import (
+from ops.cli.selecting import End, Start, period_within, select
+from ops.cli.terminal import (
     AsJson,
     LedgerName,
     Overrides,
@@ -21,7 +22,6 @@ from ops.cli.console import (
     say,
     warn,
 )
-from ops.cli.selecting import End, Start, period_within, select
 
 if TYPE_CHECKING:
     from persistence.ledger.ledger import Ledger

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, LedgerName, open_ledger, print_json, print_table, progress_bar, say
+from ops.cli.terminal import AsJson, LedgerName, open_ledger, print_json, print_table, progress_bar, say
 
 app = typer.Typer(
     help="The embedded server, migrations, backups, the archive and ledgers.", no_args_is_help=True
@@ -75,7 +75,9 @@ def list_all(as_json: AsJson = False) -> None:
 
 
 @app.command()
-def drop(ledger: LedgerName, as_json: AsJson = False) -> None:
+def drop(
+    ledger: Annotated[str, typer.Option(help="The backtest's ledger.")], as_json: AsJson = False
+) -> None:
     """Remove a backtest's ledger whole."""
     from persistence.signing.checkpoints import drop_ledger
 

@@ -14,7 +14,7 @@ import typer
 from domain.core.errors import InputError
 from ops.cli.backtesting import print_comparison
 from ops.cli.checking import print_replay, print_verification
-from ops.cli.console import AsJson, print_json, progress_bar, say
+from ops.cli.terminal import AsJson, print_json, progress_bar, say
 from ops.cli.up import live_demo
 from ops.examples.example import Example
 

@@ -9,8 +9,8 @@ import typer
 
 from domain.core.errors import InputError
 from domain.core.events import OPERATOR
-from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, print_json, say
 from ops.cli.selecting import Reader
+from ops.cli.terminal import AsJson, LedgerName, PortfolioName, open_ledger, print_json, say
 from pipelines.portfolio.times import parse_time
 
 if TYPE_CHECKING:

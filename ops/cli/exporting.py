@@ -12,8 +12,8 @@ import typer
 from domain.core.errors import InputError
 from domain.core.events import OPERATOR
 from domain.core.intervals import ALWAYS, Interval, instant
-from ops.cli.console import AsJson, LedgerName, PortfolioName, open_ledger, print_json, say
 from ops.cli.selecting import BookName, End, Reader, RecordedBy, Start, head_at, period_within, select
+from ops.cli.terminal import AsJson, LedgerName, PortfolioName, open_ledger, print_json, say
 from pipelines.portfolio.times import parse_time
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import typer
 
 from domain.core.errors import Failure, InputError
 from domain.core.intervals import Interval
-from ops.cli.console import AsJson, Overrides, PeriodEnd, PeriodStart, PortfolioPath, print_json, say
+from ops.cli.terminal import AsJson, Overrides, PeriodEnd, PeriodStart, PortfolioPath, print_json, say
 from pipelines.portfolio.times import parse_period
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, open_ledger, print_json, say, still_unanswered, user_name, warn
+from ops.cli.terminal import AsJson, open_ledger, print_json, say, still_unanswered, user_name, warn
 
 if TYPE_CHECKING:
     from persistence.ledger.ledger import Ledger

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, print_json, print_table, say
+from ops.cli.terminal import AsJson, print_json, print_table, say
 
 if TYPE_CHECKING:
     from pipelines.feeds.tabular.options import DataOptions

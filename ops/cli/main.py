@@ -25,7 +25,7 @@ from ops.cli import (
     tokens,
     up,
 )
-from ops.cli.console import print_json, say
+from ops.cli.terminal import print_json, say
 from pipelines.engine.processes import fewer_collections
 
 FAILED, BAD_INPUT = 1, 2

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import (
+from ops.cli.terminal import (
     AsJson,
     PeriodEnd,
     PeriodStart,
@@ -43,8 +43,9 @@ def ingest(
     """Record files as events. Doing it again adds nothing."""
     from pipelines.portfolio import ingestion
     from pipelines.portfolio.file import load_portfolio
+    from pipelines.portfolio.inputs import PortfolioInputs
 
-    inputs = ingestion.PortfolioInputs(load_portfolio(portfolio))
+    inputs = PortfolioInputs(load_portfolio(portfolio))
     _check_gateway(inputs.file)
     _warn_of_unused(inputs.file)
     deliveries = [each for path in files for each in inputs.named(path)] if files else inputs.listed()
@@ -73,13 +74,14 @@ def run(
     from pipelines.live.runner import LiveRunner
     from pipelines.portfolio import ingestion
     from pipelines.portfolio.file import load_portfolio
+    from pipelines.portfolio.inputs import PortfolioInputs
 
     file = load_portfolio(portfolio)
     start = parse_time(at, file.portfolio.timezone, "--at")
     ledger = open_ledger("live")
     runner = LiveRunner.of(ledger, file, launcher=_launcher())
     job = runner.job(kind, start)
-    inputs = ingestion.PortfolioInputs(file)
+    inputs = PortfolioInputs(file)
     _warn_of_unused(file)
     _note_ingestion(ingestion.ingest(ledger, inputs, inputs.listed()), file.portfolio)
     # A settlement is dated when it is made, which must be after what was just recorded.
@@ -124,6 +126,7 @@ def restate(
     from pipelines.live.runner import LiveRunner
     from pipelines.portfolio import ingestion
     from pipelines.portfolio.file import load_portfolio
+    from pipelines.portfolio.inputs import PortfolioInputs
 
     file, ledger = load_portfolio(portfolio), open_ledger("live")
     period = parse_period(start, end, file.portfolio.timezone)
@@ -131,7 +134,7 @@ def restate(
     who = user_name() if by is None else by.strip()
     order = PeriodRestated(by=who, reason=reason.strip(), settings=settings or not homes, homes=homes)
     restating.check_order(file.portfolio, period, order)
-    inputs = ingestion.PortfolioInputs(file)
+    inputs = PortfolioInputs(file)
     ingestion.ingest(ledger, inputs, inputs.listed())
     done = restating.restate(runner, period, order)
     if as_json:

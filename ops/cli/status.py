@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from domain.core.errors import InputError
-from ops.cli.console import AsJson, open_ledger, print_json, say
+from ops.cli.terminal import AsJson, open_ledger, print_json, say
 
 if TYPE_CHECKING:
     from ops.console.status import PortfolioStatus

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from ops.cli.console import AsJson, open_ledger, print_json, print_table, say
+from ops.cli.terminal import AsJson, open_ledger, print_json, print_table, say
 
 app = typer.Typer(help="Tokens for the HTTP API.", no_args_is_help=True)
 

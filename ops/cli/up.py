@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ops.cli.console import AsJson, print_json, say
+from ops.cli.terminal import AsJson, print_json, say
 
 _LOOPBACK = "127.0.0.1"
 

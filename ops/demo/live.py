@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from domain.core.intervals import EPOCH, Interval
+from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.settings import INTERVAL_MINUTES
 from ops.examples import nem
 from persistence.files import write_whole
@@ -27,7 +27,6 @@ from pipelines.live.live_portfolio import LivePortfolio
 from pipelines.live.recording import utc_now
 
 _PLACES = ("FLEXLEDGER_HOME", "FLEXLEDGER_DATABASE_URL", "FLEXLEDGER_CHECKPOINTS", "FLEXLEDGER_ARCHIVE")
-_MARKET_TIME = ZoneInfo("Etc/GMT-10")
 # Each of the example's tables, the column that times its rows, and how long after that they are published.
 _PUBLICATION = {
     "generated-dispatch.csv": ("SETTLEMENTDATE", timedelta(minutes=-5)),
@@ -57,7 +56,7 @@ def write_live_example(
     directory: Path, now: datetime, strategy: str = "stochastic", **sizes: int
 ) -> tuple[Path, GeneratedFeeds]:
     """The NEM example around today, with only the past published. Its data last until the end of tomorrow."""
-    today = datetime.combine(now.astimezone(_MARKET_TIME).date(), datetime.min.time())
+    today = datetime.combine(now.astimezone(MARKET_TIME).date(), datetime.min.time())
     directory.mkdir(exist_ok=True)
     portfolio = nem.write(directory, day=today, strategy=strategy, **sizes).portfolio
     feeds = GeneratedFeeds(
@@ -148,4 +147,4 @@ def _take_table(path: Path) -> tuple[pd.DataFrame, "pd.Series[pd.Timestamp]"]:
     times = pd.to_datetime(table[column])
     if column == "interval_start":  # A file with one row for each profile does not show how long a row lasts.
         table["interval_end"] = (times + delay).astype(str)
-    return table, (times if times.dt.tz else times.dt.tz_localize(_MARKET_TIME)) + delay
+    return table, (times if times.dt.tz else times.dt.tz_localize(MARKET_TIME)) + delay

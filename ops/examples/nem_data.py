@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from domain.core.records import Floats
 from domain.markets.nem.bidding.services import service_names
+from domain.markets.nem.market_time import MARKET_TIME
 
 REGION = "NSW1"
 _SERVICES = service_names(("1SEC", "6SEC", "60SEC", "5MIN"))
@@ -48,7 +49,7 @@ def realised_prices(intervals: int, seed: int = 0) -> Floats:
 def write_profiles(directory: Path, first_day: datetime, days: int, count: int, seed: int = 0) -> str:
     """Half-hourly profiles p1, p2 and so on, under one sky."""
     random = np.random.default_rng(seed)
-    starts = pd.date_range(first_day, periods=days * 48, freq="30min", tz="Etc/GMT-10")
+    starts = pd.date_range(first_day, periods=days * 48, freq="30min", tz=MARKET_TIME)
     hour = np.arange(len(starts)) % 48 / 2 + 0.25
     sky = np.clip(0.88 + _wander(random, len(starts), 0.9, 0.1), 0.3, 1.0)
     sun = np.maximum(np.cos((hour - 12) / 13 * np.pi), 0.0) ** 1.3 * 0.85 * sky

@@ -18,7 +18,7 @@ from pipelines.backtest.runner import Backtest, historical_inputs
 from pipelines.engine.dask_cluster import Cluster, configured_cluster, configured_mapper
 from pipelines.engine.executor import RunConditions
 from pipelines.portfolio.file import PortfolioFile, recorded_sections
-from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.portfolio.inputs import PortfolioInputs
 from pipelines.portfolio.operations_settings import OperationsSettings
 from pipelines.portfolio.unused import unused_warnings
 from pipelines.queries.results import BacktestResult, with_shares

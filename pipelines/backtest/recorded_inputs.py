@@ -20,7 +20,7 @@ from pipelines.engine.market import Setup
 from pipelines.engine.model import View
 from pipelines.engine.wiring import find_market
 from pipelines.feeds.tabular.source import SourceFile
-from pipelines.portfolio.ingestion import settings_facts
+from pipelines.portfolio.inputs import settings_facts
 from pipelines.portfolio.membership import REGISTRATIONS
 from pipelines.queries.history import RUN_RECORDS
 

@@ -28,7 +28,7 @@ from pipelines.engine.executor import RunConditions, decide, timetable
 from pipelines.engine.processes import fewer_collections
 from pipelines.engine.versions import code_versions
 from pipelines.engine.wiring import STRATEGIES, strategy_edition
-from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.portfolio.inputs import PortfolioInputs
 from pipelines.queries.results import BacktestResult, result_of
 
 _COMMIT_EVERY_S = 1

@@ -138,10 +138,11 @@ def strategies_used(known: Known) -> Iterator[Portfolio]:
     latest = settings_at(known)
     yield latest
     seen = {latest.strategy}
-    for header in reversed(known.headers(PortfolioConfigured, ALWAYS)[:-1]):
-        if (earlier := settings_at(known, header.position + 1)).strategy not in seen:
-            seen.add(earlier.strategy)
-            yield earlier
+    headers = known.headers(PortfolioConfigured, ALWAYS)
+    for header, fact in reversed(list(zip(headers, known.between(PortfolioConfigured, ALWAYS), strict=True))):
+        if fact.event.portfolio.strategy not in seen:
+            seen.add(fact.event.portfolio.strategy)
+            yield settings_at(known, header.position + 1)
 
 
 def completing_kinds(known: Known) -> list[tuple[Portfolio, RunKind]]:

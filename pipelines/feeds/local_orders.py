@@ -12,7 +12,7 @@ from domain.core.records import Floats, Ints
 from domain.markets.europe.market_rules import day_before_at
 from domain.markets.local.events import RivalOrdersPublished, RivalOrdersSupplied
 from domain.markets.local.orders import Orders
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.stamps import as_datetime
@@ -32,7 +32,7 @@ _SIGNS = {"offer": 1.0, "sell": 1.0, "bid": -1.0, "buy": -1.0}
 _PUBLICATION_HOUR = 13
 
 
-def read_orders(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_orders(table: TextTable, _: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Other participants' orders, as one event for each delivery day. With `issued_at` they are forecasts."""
     table.refuse_unknown(_COLUMNS)
     starts_s = table.times("interval_start", timezone or MARKET_TIMEZONE).astype(np.int64)
@@ -75,7 +75,7 @@ def read_orders(table: Table, _: DataOptions, timezone: tzinfo | None) -> Iterat
     )
 
 
-def _signed_kw(table: Table) -> Floats:
+def _signed_kw(table: TextTable) -> Floats:
     if table.has("power_kw", "power_mw"):
         raise table.error(None, "give power_kw or power_mw, not both")
     sides = np.strings.lower(table.texts("side"))

@@ -12,7 +12,7 @@ from domain.core.text import name_key
 from pipelines.feeds.formats import FILE_FORMATS, SHEET_FORMATS, TABLE_FORMATS
 from pipelines.feeds.homes.ev_sessions import read_sessions
 from pipelines.feeds.homes.proposals import read_or_propose
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Contents, Document, Note, Part, Proposal
 from pipelines.feeds.tabular.decoding import head_text
 from pipelines.feeds.tabular.foreign import refuse_foreign
@@ -86,7 +86,7 @@ def _function(name: str) -> Any:
     return resolve_name(f"{__package__}.{name}")
 
 
-def _read_table(table: Table, options: DataOptions, timezone: tzinfo | None) -> _Reading:
+def _read_table(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> _Reading:
     if not len(table):
         empty = Note(str(table.error(None, "there are no rows below the header")), blocking=True)
         return "table", [] if table.report else [empty]

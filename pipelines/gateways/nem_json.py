@@ -14,7 +14,7 @@ from domain.core.records import Floats, Ints
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.services import aemo_name
 from domain.markets.nem.events import DailyOfferSubmitted, UnitWithdrawn
-from domain.markets.nem.rules.band_prices import MARKET_TIME
+from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.schedule import DayBid, UnitSchedule
 from domain.markets.nem.rules.terms import Rebid
 from domain.markets.nem.settings import RollingSettings

@@ -11,7 +11,7 @@ from typing import Any
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.price_limits import energy_bid_limits, price_limits
 from domain.markets.nem.bidding.services import ALL_SERVICES, aemo_name
-from domain.markets.nem.rules.band_prices import MARKET_TIME
+from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.registration import Registration, ServiceLimits
 from domain.markets.nem.rules.schedule import PERIODS
 from pipelines.portfolio.operations_settings import DUID

@@ -164,7 +164,8 @@ def _record(live: LivePortfolio, readings: Sequence[Reading], intake: Intake) ->
     """Why each was refused; empty for one that was recorded."""
     if not readings:
         return []
-    from pipelines.portfolio.ingestion import InputsForRegisteredHomes, ingest
+    from pipelines.portfolio.ingestion import ingest
+    from pipelines.portfolio.inputs import InputsForRegisteredHomes
 
     inputs = InputsForRegisteredHomes(live.ledger, live.file())
     causes = [""] * len(readings)

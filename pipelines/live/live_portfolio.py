@@ -84,7 +84,8 @@ class LivePortfolio:
 
     def accept(self, *, restarting: bool = False) -> None:
         """Check the file as it is now, record its settings and homes, and run on it from now on."""
-        from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+        from pipelines.portfolio.ingestion import ingest
+        from pipelines.portfolio.inputs import PortfolioInputs
 
         text = decode(read_source(self.path))
         file = load_portfolio(self.path, text=text)

@@ -13,7 +13,8 @@ from pipelines.engine.executor import decide
 from pipelines.live.recording import commit_first
 from pipelines.live.runner import LiveRunner
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 
 START = datetime.fromisoformat("2025-01-15T18:00+10:00")
 STEP = timedelta(minutes=5)

@@ -15,7 +15,8 @@ from domain.markets.nem.bidding.bid import Bid
 from domain.markets.nem.bidding.loads import Loads
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.bidding.set_points import SetPoints
-from domain.markets.nem.rules.band_prices import MARKET_TIME, BandPrices
+from domain.markets.nem.market_time import MARKET_TIME
+from domain.markets.nem.rules.band_prices import BandPrices
 from domain.markets.nem.rules.schedule import UnitSchedule
 from domain.markets.nem.rules.terms import Rebid, UnitTerms, split_among_buses
 

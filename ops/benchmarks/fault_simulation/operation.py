@@ -33,7 +33,8 @@ from pipelines.live.restating import restate
 from pipelines.live.runner import LiveRunner
 from pipelines.live.slots import REACH
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import InputsForRegisteredHomes, PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import InputsForRegisteredHomes, PortfolioInputs
 
 
 class Operation:

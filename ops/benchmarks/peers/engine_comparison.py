@@ -17,8 +17,8 @@ from domain.markets.nem.dispatch_engine.dispatch import dispatch
 from domain.markets.nem.dispatch_engine.events import RegionTotalsPublished
 from domain.markets.nem.dispatch_engine.market import ENERGY, DispatchMarket
 from domain.markets.nem.dispatch_engine.recorded_market import recorded_market, recorded_table
+from domain.markets.nem.market_time import MARKET_TIME
 from ops.benchmarks.peers import nempy_dispatch
-from pipelines.feeds.aemo.prices import MARKET_TIME
 from pipelines.feeds.publications import to_facts
 from pipelines.feeds.reader import read_data
 from pipelines.feeds.tabular.options import DataOptions

@@ -22,7 +22,7 @@ from domain.markets.nem.dispatch_engine.events import (
 from domain.markets.nem.dispatch_engine.market import BANDS, ENERGY, FCAS_SERVICES
 from pipelines.feeds.aemo.prices import interval_ends, market_times, pricing_run
 from pipelines.feeds.aemo.results import read_unit_results
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.stamps import Times
@@ -35,14 +35,14 @@ _TRADING_DAY_START = datetime(1970, 1, 1, 18, tzinfo=UTC)
 _TRAPEZIUM = ("ENABLEMENTMIN", "LOWBREAKPOINT", "HIGHBREAKPOINT", "ENABLEMENTMAX")
 
 
-def read_band_prices(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_band_prices(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Each unit's ten band prices for each service, as one event for each trading day."""
     start = market_times(table, "SETTLEMENTDATE", options) + 4 * 60 * MINUTE
     columns = _offer_keys(table) | {"band_price_per_mwh": _bands(table, "PRICEBAND", None, -np.inf)}
     yield _by_interval(BandPricesPublished, columns, start, _DAY_MINUTES, _offered_at(table, options))
 
 
-def read_band_volumes(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_band_volumes(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Each unit's band volumes, availability and FCAS trapeziums, as one event for each dispatch interval."""
     keys = _offer_keys(table)
     trapezium_mw = _matrix(table, _TRAPEZIUM)
@@ -58,7 +58,7 @@ def read_band_volumes(table: Table, options: DataOptions, _: tzinfo | None) -> I
     yield _by_interval(BandVolumesPublished, columns, start, 5, _offered_at(table, options))
 
 
-def read_unit_states(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_unit_states(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Each unit's initial output, availability, ramp rates and AGC ranges in each dispatch interval, and its result."""
     whole = table
     table = pricing_run(table)
@@ -77,7 +77,7 @@ def read_unit_states(table: Table, options: DataOptions, timezone: tzinfo | None
         yield from read_unit_results(whole, options, timezone)
 
 
-def read_region_totals(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_region_totals(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Each region's demand, net export and enabled FCAS in each dispatch interval."""
     table = pricing_run(table)
     columns = {
@@ -89,7 +89,7 @@ def read_region_totals(table: Table, options: DataOptions, _: tzinfo | None) -> 
     yield _by_interval(RegionTotalsPublished, columns, _starts(table, "SETTLEMENTDATE", options), 5)
 
 
-def read_unit_details(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_unit_details(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Each unit's region, dispatch type and loss factors, as standing data."""
     dispatch_type = np.strings.upper(table.texts("DISPATCHTYPE"))
     known_type = np.isin(dispatch_type, ("GENERATOR", "LOAD", "BIDIRECTIONAL"))
@@ -113,7 +113,7 @@ def read_unit_details(table: Table, options: DataOptions, _: tzinfo | None) -> I
     )
 
 
-def read_interconnectors(table: Table, _options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_interconnectors(table: TextTable, _options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """The regions that each interconnector joins and its limits, as standing data."""
     import_limit_mw, export_limit_mw = table.numbers("IMPORTLIMIT"), table.numbers("EXPORTLIMIT")
     table.refuse(-import_limit_mw > export_limit_mw, "no flow lies between −IMPORTLIMIT and EXPORTLIMIT")
@@ -128,7 +128,7 @@ def read_interconnectors(table: Table, _options: DataOptions, _: tzinfo | None) 
     )
 
 
-def _offer_keys(table: Table) -> dict[str, NDArray[Any]]:
+def _offer_keys(table: TextTable) -> dict[str, NDArray[Any]]:
     return {
         "unit": table.texts("DUID"),
         "service": table.texts("BIDTYPE"),
@@ -136,21 +136,21 @@ def _offer_keys(table: Table) -> dict[str, NDArray[Any]]:
     }
 
 
-def _bands(table: Table, prefix: str, default: float | None, minimum: float) -> Floats:
+def _bands(table: TextTable, prefix: str, default: float | None, minimum: float) -> Floats:
     columns = [f"{prefix}{band}" for band in range(1, BANDS + 1)]
     table.require(*columns)
     return np.column_stack([table.numbers(column, default, minimum=minimum) for column in columns])
 
 
-def _matrix(table: Table, columns: Sequence[str]) -> Floats:
+def _matrix(table: TextTable, columns: Sequence[str]) -> Floats:
     return np.column_stack([table.numbers(column, np.nan) for column in columns])
 
 
-def _starts(table: Table, column: str, options: DataOptions) -> Times:
+def _starts(table: TextTable, column: str, options: DataOptions) -> Times:
     return interval_ends(table, column, options, 5) - 5 * MINUTE
 
 
-def _offered_at(table: Table, options: DataOptions) -> NDArray[np.int64]:
+def _offered_at(table: TextTable, options: DataOptions) -> NDArray[np.int64]:
     return market_times(table, "OFFERDATE", options, optional=True).astype(np.int64)
 
 

@@ -1,19 +1,19 @@
 """AEMO's regional prices and its forecasts of them. Stamps mark an interval's end, in market time."""
 
 from collections.abc import Iterator, Mapping
-from datetime import timedelta, timezone, tzinfo
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pipelines.feeds.tabular.columns import Table
+from domain.markets.nem.market_time import MARKET_TIME
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.roles import NEM_PRICE_SERIES
 from pipelines.feeds.tabular.stamps import Times
 
-MARKET_TIME = timezone(timedelta(hours=10), "NEM market time")
 PRICE_COLUMNS = {
     name: name.removesuffix("price").removeprefix("energy").replace("_", "").upper() + "RRP"
     for name in NEM_PRICE_SERIES
@@ -22,7 +22,7 @@ _FIVE_MINUTE_SETTLEMENT = np.datetime64("2021-09-30T14:00", "s")
 _SECOND = np.timedelta64(1, "s")
 
 
-def read_dispatch(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_dispatch(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Actual prices, from DISPATCHPRICE, the daily report's DREGION, TRADINGPRICE or PRICE_AND_DEMAND."""
     if table.report.startswith("TREGION"):
         # These half-hour means come with the dispatch prices that they are made from.
@@ -35,7 +35,7 @@ def read_dispatch(table: Table, options: DataOptions, _: tzinfo | None) -> Itera
     yield _prices(table, "nem_dispatch", end, _price_minutes(table, end), known_at)
 
 
-def read_price_revisions(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_price_revisions(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Revised prices from PRICE_REVISION, which has a row for each, known from when it was changed."""
     table.require("LASTCHANGED")
     table = pricing_run(table)
@@ -51,7 +51,7 @@ def read_price_revisions(table: Table, options: DataOptions, _: tzinfo | None) -
             )
 
 
-def dispatch_published(table: Table, end: Times, options: DataOptions) -> Times:
+def dispatch_published(table: TextTable, end: Times, options: DataOptions) -> Times:
     """Dispatch runs in the first seconds of its five minutes, so a bid for them can never have seen it."""
     dispatched = end - 5 * MINUTE
     changed = market_times(table, "LASTCHANGED", options, optional=True)
@@ -63,7 +63,7 @@ def dispatch_published(table: Table, end: Times, options: DataOptions) -> Times:
     return np.maximum(published, dispatched + _SECOND)
 
 
-def read_predispatch(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_predispatch(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """AEMO's half-hourly price forecasts, each known from when its run was published."""
     table = pricing_run(table)
     # The legacy report has times where the current one numbers its runs and periods.
@@ -79,7 +79,7 @@ def read_predispatch(table: Table, options: DataOptions, _: tzinfo | None) -> It
     yield _prices(table, "nem_predispatch", end, 30, _published(run_end, changed, 25 * MINUTE))
 
 
-def read_p5min(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_p5min(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """AEMO's five-minute price forecasts for the next hour, each known from when its run was published."""
     table = pricing_run(table)
     end = interval_ends(table, "INTERVAL_DATETIME", options, 5)
@@ -94,17 +94,17 @@ def read_p5min(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator
         yield _prices(table, "nem_p5min", end, 5, known_at)
 
 
-def pricing_run(table: Table) -> Table:
+def pricing_run(table: TextTable) -> TextTable:
     """Only the rows that set prices. During an intervention, run 1 moves plant and run 0 sets the price."""
     return table.where(table.integers("INTERVENTION", 0, minimum=0, maximum=1) == 0)
 
 
-def market_times(table: Table, column: str, options: DataOptions, optional: bool = False) -> Times:
+def market_times(table: TextTable, column: str, options: DataOptions, optional: bool = False) -> Times:
     """A column's times in UTC, read as NEM market time unless the options name another zone."""
     return table.times(column, options.timezone_or(MARKET_TIME), optional=optional)
 
 
-def interval_ends(table: Table, column: str, options: DataOptions, minutes: int) -> Times:
+def interval_ends(table: TextTable, column: str, options: DataOptions, minutes: int) -> Times:
     """As `market_times`, refusing a time that does not end an interval of so many minutes."""
     end = market_times(table, column, options)
     table.refuse(~_on_grid(end, minutes), f"{column} is not the end of a {minutes}-minute interval")
@@ -115,14 +115,14 @@ def _on_grid(times: Times, minutes: int) -> Any:
     return times.astype(np.int64) % (60 * minutes) == 0
 
 
-def _price_minutes(table: Table, end: Times) -> Any:
+def _price_minutes(table: TextTable, end: Times) -> Any:
     """Trading prices were half-hourly until five-minute settlement. Dispatch prices never were."""
     early = end <= _FIVE_MINUTE_SETTLEMENT
     from_dispatch = table.has("INTERVENTION") or table.has("DISPATCHINTERVAL")
     return np.where(early & (not from_dispatch and _on_grid(end[early], 30).all()), 30, 5)
 
 
-def _first_period_end(table: Table) -> Times:
+def _first_period_end(table: TextTable) -> Times:
     """PREDISPATCHSEQNO is YYYYMMDDPP, where period 01 ends at 04:30."""
     runs, run_of_row = np.unique(table.integers("PREDISPATCHSEQNO"), return_inverse=True)
     day = pd.to_datetime((runs // 100).astype(str), format="%Y%m%d", errors="coerce").to_numpy(
@@ -142,7 +142,7 @@ def _published(run_end: Times, changed: Times, usual_lead: np.timedelta64) -> Ti
 
 
 def _prices(
-    table: Table,
+    table: TextTable,
     feed: str,
     end: Times,
     minutes: Any,

@@ -10,13 +10,13 @@ from domain.core.intervals import Interval
 from domain.markets.nem.bidding.services import ALL_SERVICES, aemo_name
 from domain.markets.nem.events import UnitResultsPublished
 from pipelines.feeds.aemo.prices import dispatch_published, interval_ends
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.stamps import as_datetime
 
 
-def read_unit_results(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_unit_results(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Each unit's target and enablement, as one event for each dispatch interval.
 
     During an intervention, plant follows run 1. The events are the operator's, since a participant's own

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.publication_times import CENTRAL_EUROPE
 
 
-def read_imbalance(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_imbalance(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """Belgium's long and short imbalance prices, and the estimates of them by the minute.
 
     Elia's positive imbalance is a long position. Newer files have one price for both.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from domain.core.text import name_key
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.publication_times import CENTRAL_EUROPE
@@ -16,7 +16,7 @@ from pipelines.feeds.tabular.stamps import Times
 _ISP_MINUTES = 15
 
 
-def read_settlement_prices(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def read_settlement_prices(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """The long price, which TenneT calls that of a surplus, and the short price, that of a shortage."""
     currency = np.strings.upper(table.texts("Currency Unit Name", "EUR"))
     table.refuse(currency != "EUR", "the currency is not EUR")
@@ -39,7 +39,7 @@ def read_settlement_prices(table: Table, options: DataOptions, _: tzinfo | None)
     )
 
 
-def _starts(table: Table, options: DataOptions) -> Times:
+def _starts(table: TextTable, options: DataOptions) -> Times:
     """The stamps have no offset, so only the period's number tells the two hours apart when the clocks go back."""
     column = next(label for label in table.labels if name_key(label).startswith("timeintervalstart"))
     labelled = UTC if name_key(column).endswith("utc") else CENTRAL_EUROPE

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from domain.core.text import name_key
 from pipelines.feeds.entsoe.auctions import coupled_auction
 from pipelines.feeds.homes.proposals import read_or_propose
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.periods import Periods, is_range, read_ranges, series_numbers, timezone_in_label
@@ -23,7 +23,7 @@ _SIDES = {
 }
 
 
-def read_export(table: Table, options: DataOptions, market_timezone: tzinfo | None) -> Iterator[Part]:
+def read_export(table: TextTable, options: DataOptions, market_timezone: tzinfo | None) -> Iterator[Part]:
     """The day-ahead and imbalance prices in a table saved from the platform's website."""
     ranges = (label for label in table.labels if is_range(table.first_text(label)))
     column = next((label for label in ranges if "intraday" not in name_key(label)), "")
@@ -47,7 +47,7 @@ def read_export(table: Table, options: DataOptions, market_timezone: tzinfo | No
         yield _prices(table, "imbalance", labels, periods, zone, np.ones(len(table), np.bool_))
 
 
-def _zones(table: Table) -> NDArray[np.str_]:
+def _zones(table: TextTable) -> NDArray[np.str_]:
     """The new layout has a column of areas. The old one names its area in the header."""
     if table.has("Area"):
         areas, area_of_row = np.unique(table.texts("Area"), return_inverse=True)
@@ -58,13 +58,13 @@ def _zones(table: Table) -> NDArray[np.str_]:
     return np.full(len(table), named.pop() if named else "")
 
 
-def _sequences(table: Table) -> NDArray[np.int64]:
+def _sequences(table: TextTable) -> NDArray[np.int64]:
     """0 for `Without Sequence`."""
     texts, text_of_row = np.unique(table.texts("Sequence", ""), return_inverse=True)
     return np.array([int(re.sub(r"\D", "", text) or 0) for text in texts])[text_of_row]
 
 
-def _imbalance_labels(table: Table) -> dict[str, str]:
+def _imbalance_labels(table: TextTable) -> dict[str, str]:
     labels = [label for label in table.labels if "imbalanceprice" in name_key(label)]
     sides = {
         name: [label for label in labels if re.search(pattern, label, re.IGNORECASE)]
@@ -78,7 +78,7 @@ def _imbalance_labels(table: Table) -> dict[str, str]:
 
 
 def _prices(
-    table: Table,
+    table: TextTable,
     feed: str,
     labels: dict[str, str],
     periods: Periods,
@@ -104,7 +104,7 @@ def _prices(
     )
 
 
-def _unit(table: Table, label: str, priced: NDArray[np.bool_]) -> str:
+def _unit(table: TextTable, label: str, priced: NDArray[np.bool_]) -> str:
     currencies = np.strings.upper(table.texts("Currency", ""))
     stated = currencies[priced & (currencies != "")]
     if not stated.size:

@@ -10,7 +10,7 @@ from domain.assets.heat_pump import HeatPumps
 from domain.core.records import Flags, Floats
 from domain.core.text import name_key, suggestion
 from pipelines.feeds.homes.homes_file import DATE_COLUMNS, DEVICE_PREFIXES, REQUIRED
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.source import SourceFile
 from pipelines.feeds.tabular.table import read_table
 
@@ -61,7 +61,7 @@ def read_devices(source: SourceFile) -> dict[str, DevicesRegistered]:
     return registered
 
 
-def _refuse_unknown_columns(table: Table) -> None:
+def _refuse_unknown_columns(table: TextTable) -> None:
     known = _EV_COLUMNS + _HEAT_PUMP_COLUMNS
     for label in table.labels:
         if name_key(label).startswith(_PREFIXES) and name_key(label) not in map(name_key, known):
@@ -69,7 +69,7 @@ def _refuse_unknown_columns(table: Table) -> None:
             raise table.error(None, f"unknown column {label!r}{hint}")
 
 
-def _owners(table: Table, columns: tuple[str, ...]) -> Flags:
+def _owners(table: TextTable, columns: tuple[str, ...]) -> Flags:
     """A home has the device if the first column is above zero. A size without it is taken for a slip."""
     power_kw = table.numbers(columns[0], np.nan, minimum=0)
     table.refuse(
@@ -79,7 +79,7 @@ def _owners(table: Table, columns: tuple[str, ...]) -> Flags:
     return power_kw > 0
 
 
-def _evs(table: Table) -> Evs:
+def _evs(table: TextTable) -> Evs:
     if not len(table):
         return Evs.none()
     scale, capacity_kwh = table.numbers("scale", 1.0), _positive(table, "ev_kwh")
@@ -105,7 +105,7 @@ def _evs(table: Table) -> Evs:
     )
 
 
-def _heat_pumps(table: Table) -> HeatPumps:
+def _heat_pumps(table: TextTable) -> HeatPumps:
     if not len(table):
         return HeatPumps.none()
     scale = table.numbers("scale", 1.0)
@@ -132,13 +132,13 @@ def _heat_pumps(table: Table) -> HeatPumps:
     )
 
 
-def _positive(table: Table, column: str) -> Floats:
+def _positive(table: TextTable, column: str) -> Floats:
     values = table.numbers(column)
     table.refuse(values <= 0, f"{column} must be above 0")
     return values
 
 
-def _hours(table: Table, column: str, default: str) -> Floats:
+def _hours(table: TextTable, column: str, default: str) -> Floats:
     hours = np.empty(len(table))
     for row, text in enumerate(table.texts(column, default).tolist()):
         if not (match := _CLOCK_TIME.fullmatch(text)):

@@ -18,7 +18,7 @@ from domain.core.intervals import Interval
 from domain.core.records import Flags, Floats
 from domain.core.text import name_key, suggestion
 from pipelines.feeds.tabular.channels import written_unit
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.headers import words
 from pipelines.feeds.tabular.numbers import MISSING
@@ -57,7 +57,7 @@ _STAY = re.compile(
 _SECONDS_IN = {"s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": _HOUR_S, "hours": _HOUR_S}
 
 
-def looks_like_sessions(table: Table) -> bool:
+def looks_like_sessions(table: TextTable) -> bool:
     """Whether rows have a start, an end and an energy, and last as unevenly as a car's stays do."""
     columns = session_columns(table, DataOptions())
     if not {"arrival", "departure", "energy_kwh"} <= columns.keys():
@@ -79,7 +79,7 @@ def looks_like_sessions(table: Table) -> bool:
     return "driver" in columns and bool(stays_s.any()) and not are_chained
 
 
-def session_columns(table: Table, options: DataOptions) -> dict[str, str]:
+def session_columns(table: TextTable, options: DataOptions) -> dict[str, str]:
     """The label of each of a session's fields: as mapped, by its own name, or else by the words in the header."""
     for name, role in options.columns.items():
         if role not in SESSION_KEYS:
@@ -120,7 +120,7 @@ def session_columns(table: Table, options: DataOptions) -> dict[str, str]:
     return {role: found.get(role) or own[0] for role, own in likely.items() if role in found or own}
 
 
-def read_sessions(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_sessions(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """The charging sessions that have ended, each known from the end of the hour in which the car left."""
     columns = session_columns(table, options)
     if options.driver and "driver" not in options.columns.values():
@@ -163,7 +163,7 @@ def read_sessions(table: Table, options: DataOptions, timezone: tzinfo | None) -
     yield Document("EV charging sessions", summary, partial(_facts, sessions))
 
 
-def _has_value(table: Table, column: str) -> Flags:
+def _has_value(table: TextTable, column: str) -> Flags:
     return ~np.isin(np.strings.lower(table.texts(column, "")), MISSING)
 
 
@@ -172,7 +172,7 @@ def _is_stay(label: str) -> bool:
 
 
 def _stays(
-    table: Table, options: DataOptions, columns: Mapping[str, str], zone: tzinfo
+    table: TextTable, options: DataOptions, columns: Mapping[str, str], zone: tzinfo
 ) -> tuple[Floats, Floats]:
     """When each car arrived and left. Its departure may be given by the stay's length, or by a time of day alone."""
     arrives_s, departure = _seconds(table, options, columns, "arrival", zone), columns["departure"]
@@ -194,7 +194,7 @@ def _stays(
     return arrives_s, leaves.astype(np.float64)
 
 
-def _lengths_s(table: Table, column: str) -> Floats:
+def _lengths_s(table: TextTable, column: str) -> Floats:
     """Written as hours and minutes, perhaps with seconds, or as a number whose unit is in the header."""
     if ":" not in table.first_text(column):
         if (unit := words(column)[-1]) not in _SECONDS_IN:
@@ -208,7 +208,7 @@ def _lengths_s(table: Table, column: str) -> Floats:
 
 
 def _seconds(
-    table: Table, options: DataOptions, columns: Mapping[str, str], role: str, zone: tzinfo
+    table: TextTable, options: DataOptions, columns: Mapping[str, str], role: str, zone: tzinfo
 ) -> Floats:
     """From one column, or from a date and the time of day beside it."""
     clocks = [label for label in table.labels if label and is_clock(table.first_text(label))]
@@ -223,7 +223,7 @@ def _seconds(
     return times.astype(np.float64)
 
 
-def _drawn_kwh(table: Table, options: DataOptions, column: str) -> Floats:
+def _drawn_kwh(table: TextTable, options: DataOptions, column: str) -> Floats:
     stated = (
         options.unit.get(column) or options.unit.get("energy_kwh")
         if isinstance(options.unit, dict)

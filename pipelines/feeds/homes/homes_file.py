@@ -11,7 +11,7 @@ from domain.assets.events import HomesRegistered
 from domain.assets.homes import OPTIONAL_COLUMNS, Homes
 from domain.core.intervals import ALWAYS
 from domain.core.records import Floats, Texts
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.source import SourceFile
@@ -47,7 +47,7 @@ def read_homes(
     return _by_aggregator(read_table(source, REQUIRED), timezone, is_start)
 
 
-def describe_homes(table: Table, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
+def describe_homes(table: TextTable, options: DataOptions, _: tzinfo | None) -> Iterator[Part]:
     """A homes file's totals for `inspect`, with a note that stops it being ingested as data."""
     fleets = _by_aggregator(table, UTC, lambda _: True)
     totals = {
@@ -67,7 +67,7 @@ def bus_labels(texts: Texts) -> Texts:
 
 
 def _by_aggregator(
-    table: Table, timezone: tzinfo, is_start: Callable[[datetime], bool]
+    table: TextTable, timezone: tzinfo, is_start: Callable[[datetime], bool]
 ) -> dict[str, HomesRegistered]:
     table.refuse_unknown(["aggregator", *DATE_COLUMNS, *Homes.model_fields], DEVICE_PREFIXES)
     aggregators = table.texts("aggregator")
@@ -88,7 +88,7 @@ def _by_aggregator(
 
 
 def _dates_s(
-    table: Table, column: str, default_s: float, timezone: tzinfo, is_start: Callable[[datetime], bool]
+    table: TextTable, column: str, default_s: float, timezone: tzinfo, is_start: Callable[[datetime], bool]
 ) -> Floats:
     dates_s, given = np.full(len(table), default_s), table.texts(column, "") != ""
     if given.any():
@@ -101,7 +101,7 @@ def _dates_s(
     return dates_s
 
 
-def _refuse_overlaps(table: Table, member_s: Floats) -> None:
+def _refuse_overlaps(table: TextTable, member_s: Floats) -> None:
     """A home can have several rows, but only one at any time."""
     home = table.texts("home")
     order = np.lexsort([member_s[0], home])
@@ -114,7 +114,7 @@ def _refuse_overlaps(table: Table, member_s: Floats) -> None:
         raise table.error(row, cause + (", for a time that overlaps this one" if is_dated else ""))
 
 
-def _names(table: Table) -> dict[str, Any]:
+def _names(table: TextTable) -> dict[str, Any]:
     return {
         "home": table.texts("home"),
         "bus": bus_labels(table.texts("bus", "")),
@@ -131,7 +131,7 @@ def _without_defaults(homes: Homes) -> Homes:
     return homes.replace(**dict.fromkeys(unused))
 
 
-def _ratings(table: Table) -> dict[str, Any]:
+def _ratings(table: TextTable) -> dict[str, Any]:
     given = {
         name: table.numbers(name, np.inf if name.endswith(("limit_kw", "hybrid_kva")) else np.nan, minimum=0)
         for name in (*_SCALED, "scale", "wear_cost_per_mwh")
@@ -152,7 +152,7 @@ def _ratings(table: Table) -> dict[str, Any]:
     return ratings | {name: ratings[name] * ratings["scale"] for name in _SCALED}
 
 
-def _check_batteries(table: Table, given: dict[str, Any]) -> None:
+def _check_batteries(table: TextTable, given: dict[str, Any]) -> None:
     for stated, missing in (("battery_kw", "battery_kwh"), ("battery_kwh", "battery_kw")):
         table.refuse((given[stated] > 0) & np.isnan(given[missing]), f"{stated} is given without {missing}")
     capacity_kwh = np.nan_to_num(given["battery_kwh"])

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from domain.core.errors import InputError
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Part
 from pipelines.feeds.tabular.decoding import decode_in_batches
 from pipelines.feeds.tabular.mapping import MappedTable
@@ -47,5 +47,5 @@ def read_telegrams(source: SourceFile, options: DataOptions, timezone: tzinfo | 
         update={"columns": counters, "values": "counter", "unit": "kWh", "decimal": "point"}
     )
     arrays = [pa.chunked_array([columns[label]], pa.string()) for label in ("time", *counters)]
-    table = Table(source.name, ("time", *counters), np.array(lines), lambda: arrays, options)
+    table = TextTable(source.name, ("time", *counters), np.array(lines), lambda: arrays, options)
     return MappedTable(table, options, timezone).parts()

@@ -10,7 +10,7 @@ import numpy as np
 from domain.core.errors import InputError
 from pipelines.feeds.homes.ev_sessions import looks_like_sessions, read_sessions, session_columns
 from pipelines.feeds.tabular.channels import written_unit
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Note, Part, Proposal, Readings
 from pipelines.feeds.tabular.guessing import Guess, guess_series
 from pipelines.feeds.tabular.mapping import MappedTable
@@ -30,7 +30,7 @@ _WHY = {
 }
 
 
-def read_or_propose(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_or_propose(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """The series in a table of no special format, or else what it would take to read them."""
     dated = with_date_of_name(table)
     if dated is not table:
@@ -134,7 +134,7 @@ def _proposal(mapped: MappedTable) -> Proposal | None:
 
 
 def _tried(
-    mapped: MappedTable, guess: Guess, read: Callable[[Table, DataOptions], Iterable[Part]]
+    mapped: MappedTable, guess: Guess, read: Callable[[TextTable, DataOptions], Iterable[Part]]
 ) -> Proposal:
     """Read the first rows as guessed, and add each setting that they turn out to need."""
     stated: dict[str, Any] = mapped.stated.model_dump(exclude_defaults=True)

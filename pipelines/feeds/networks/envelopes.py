@@ -14,7 +14,7 @@ from domain.core.records import Flags, Floats, Ints, Texts
 from domain.grid.envelopes import Envelopes, node_names
 from domain.grid.events import EnvelopesPublished
 from pipelines.feeds.homes.homes_file import bus_labels
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Note, Part
 from pipelines.feeds.tabular.options import TableOptions
 from pipelines.feeds.tabular.stamps import as_datetime
@@ -25,7 +25,7 @@ _OTHER_COLUMNS = ("home", "feeder", "bus", "interval_start", "interval_end", "kn
 _INTERVAL_S, _DAY_S = 300, 86_400
 
 
-def read_envelopes(table: Table, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_envelopes(table: TextTable, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Export and import limits for homes or for buses. A row with no interval is a default."""
     table.refuse_unknown((*_OTHER_COLUMNS, *_LIMITS[0], *_LIMITS[1]))
     if table.has("home") == table.has("bus"):
@@ -59,7 +59,7 @@ def read_envelopes(table: Table, options: TableOptions, timezone: tzinfo | None)
 
 @dataclass(frozen=True)
 class _Controls:
-    table: Table
+    table: TextTable
     subject: Texts
     is_default: Flags
     start_s: Ints

@@ -10,7 +10,7 @@ import numpy as np
 from domain.core.records import Floats
 from domain.grid.radial import KW_PER_MW, Bus, Line, Network
 from pipelines.feeds.homes.homes_file import bus_labels
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Document, Part
 from pipelines.feeds.tabular.options import TableOptions
 from pipelines.feeds.tabular.source import SourceFile
@@ -51,19 +51,19 @@ def with_ratings(network: Network, ratings_file: SourceFile) -> Network:
     return replace(network, lines=lines)
 
 
-def describe_buses(table: Table, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def describe_buses(table: TextTable, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """The size and total load of a table of buses, for `inspect`."""
     buses = _buses(table)
     load_mw = -sum(bus.injection_kva.real for bus in buses) / KW_PER_MW
     yield Document("a feeder's buses", {"buses": len(buses), "load_mw": load_mw + 0.0})
 
 
-def describe_lines(table: Table, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def describe_lines(table: TextTable, options: TableOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """The size of a table of lines, for `inspect`."""
     yield Document("a feeder's lines", {"branches": len(table)})
 
 
-def _buses(table: Table) -> list[Bus]:
+def _buses(table: TextTable) -> list[Bus]:
     table.refuse_unknown(("bus", "base_kv", "source", "load_kw", "load_kvar"))
     labels = bus_labels(table.texts("bus"))
     first_rows = np.unique(labels, return_index=True)[1]
@@ -75,7 +75,7 @@ def _buses(table: Table) -> list[Bus]:
     return [Bus(label, source, injection, base_kv=kv) for label, source, injection, kv in rows]
 
 
-def _ends(table: Table, buses: list[Bus]) -> tuple[list[str], list[str], Floats]:
+def _ends(table: TextTable, buses: list[Bus]) -> tuple[list[str], list[str], Floats]:
     """Each row's two buses, and the base voltage of its to-bus, on whose side ohms and amperes are given."""
     base_kv = {bus.label: bus.base_kv for bus in buses}
     starts, ends = (bus_labels(table.texts(column)).tolist() for column in ("from_bus", "to_bus"))
@@ -86,7 +86,7 @@ def _ends(table: Table, buses: list[Bus]) -> tuple[list[str], list[str], Floats]
     return starts, ends, np.array([base_kv[label] for label in ends])
 
 
-def _rating_kva(table: Table, base_kv: Floats) -> Floats:
+def _rating_kva(table: TextTable, base_kv: Floats) -> Floats:
     """NaN where a row gives none."""
     kva, mva, amperes = (table.numbers(column, np.nan, minimum=0) for column in _RATINGS)
     table.refuse((amperes > 0) & (base_kv <= 0), "rating_a needs the bus's base kV, which the case lacks")

@@ -12,7 +12,7 @@ from domain.markets.redispatch.bids import LARGEST_MW
 from domain.markets.redispatch.events import BidsCalled, RedispatchBidsReceived
 from domain.markets.redispatch.outside import call_for
 from pipelines.feeds.networks.redispatch_tables import BidRows
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Document, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.periods import Periods, series_numbers
@@ -27,12 +27,12 @@ _ASSUMED_NOTICE = 60 * MINUTE
 _ASSUMED_CALL_NOTICE = 24 * 60 * MINUTE
 
 
-def read_injections(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_injections(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Forecast injections by bus, in MW. Unless the table says when, each is known an hour ahead."""
     return _series(table, options, timezone, "injection_mw", table.integers("bus").astype(str), ahead=True)
 
 
-def read_flows(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_flows(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Measured flows by line, in MW, known no earlier than the end of their interval."""
     line = table.texts("line")
     table.refuse(
@@ -41,13 +41,13 @@ def read_flows(table: Table, options: DataOptions, timezone: tzinfo | None) -> I
     return _series(table, options, timezone, "flow_mw", line, ahead=False)
 
 
-def read_deliveries(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_deliveries(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """What each participant's bid delivered, in MW, known no earlier than the end of its interval."""
     keys = table.texts("participant") + "/" + table.texts("bid")
     return _series(table, options, timezone, "delivered_mw", keys, ahead=False)
 
 
-def read_timed_bids(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_timed_bids(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """Outside bids, as one event for each interval and time of receipt. Without times they are only counted."""
     rows = BidRows(table)
     roles = assign_roles(table, options, table).keys
@@ -64,7 +64,7 @@ def read_timed_bids(table: Table, options: DataOptions, timezone: tzinfo | None)
     yield from timeline.notes
 
 
-def read_calls(table: Table, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
+def read_calls(table: TextTable, options: DataOptions, timezone: tzinfo | None) -> Iterator[Part]:
     """An outside auctioneer's calls for bids, as one event for each interval and time of receipt."""
     roles = assign_roles(table, options, table).keys
     if not roles.keys() & TIME_ROLES:
@@ -109,7 +109,7 @@ def _messages(periods: Periods, known_at: Times) -> Iterator[tuple[Ints, Interva
 
 
 def _series(
-    table: Table, options: DataOptions, timezone: tzinfo | None, name: str, subjects: Texts, ahead: bool
+    table: TextTable, options: DataOptions, timezone: tzinfo | None, name: str, subjects: Texts, ahead: bool
 ) -> Iterator[Part]:
     roles = assign_roles(table, options, table).keys
     if not roles.keys() & TIME_ROLES:

@@ -10,7 +10,7 @@ from domain.grid.dc import DcNetwork
 from domain.markets.redispatch.bids import LARGEST_MW, LARGEST_PRICE_PER_MWH, RedispatchBid
 from domain.markets.redispatch.events import ProsumersRegistered
 from domain.markets.redispatch.prosumers import Factors, ProsumerOffers
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.source import SourceFile
 from pipelines.feeds.tabular.table import read_table
 
@@ -31,7 +31,7 @@ def read_bids(source: SourceFile, network: DcNetwork) -> tuple[RedispatchBid, ..
 class BidRows:
     """A table of bids. Rows that share a participant and a bid name form one block."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: TextTable) -> None:
         self._table = table
         self._keys = list(zip(table.texts("participant").tolist(), table.texts("bid").tolist(), strict=True))
         self._bus = table.integers("bus")
@@ -103,11 +103,11 @@ def read_factors(source: SourceFile, network: DcNetwork | None) -> Factors:
     return Factors(node=node, bus=bus, **shares)
 
 
-def _prices(table: Table) -> np.ndarray:
+def _prices(table: TextTable) -> np.ndarray:
     return table.numbers("price_per_mwh", minimum=-LARGEST_PRICE_PER_MWH, maximum=LARGEST_PRICE_PER_MWH)
 
 
-def _grid_buses(table: Table, network: DcNetwork) -> Ints:
+def _grid_buses(table: TextTable, network: DcNetwork) -> Ints:
     bus, case = table.integers("bus"), network.case
     unknown = ~np.isin(bus, case.bus[case.live_buses])
     if unknown.any():

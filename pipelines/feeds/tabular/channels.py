@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from domain.core.records import Floats
 from domain.core.text import name_key
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.roles import Roles
 from pipelines.feeds.tabular.units import convert, is_energy, unit_in_label, unit_of_series
@@ -50,7 +50,7 @@ class Channel:
         """Whether it gives a power as amounts of energy."""
         return self.series.endswith("_kw") and is_energy(self.unit)
 
-    def converted(self, table: Table, hours: Floats | float) -> tuple[str, Floats]:
+    def converted(self, table: TextTable, hours: Floats | float) -> tuple[str, Floats]:
         """The series' own unit and the values in it, given how long each interval lasts."""
         target = unit_of_series(self.series)
         if not self.unit and self.series in _ENERGY_PRICES:
@@ -67,7 +67,7 @@ class Channel:
         return converted
 
 
-def read_channels(table: Table, roles: Roles, options: DataOptions) -> list[Channel]:
+def read_channels(table: TextTable, roles: Roles, options: DataOptions) -> list[Channel]:
     """Every mapped column and register. A unit that the user states counts before any that the file does."""
     channels = []
     for label, series in roles.columns.items():
@@ -96,7 +96,7 @@ def read_channels(table: Table, roles: Roles, options: DataOptions) -> list[Chan
     return _with_stated_units(table, roles, channels, options)
 
 
-def written_unit(table: Table, label: str, series: str = "") -> str:
+def written_unit(table: TextTable, label: str, series: str = "") -> str:
     """The unit that stands below a header, in it, or after its values."""
     if name_key(label) == name_key(series) and "%" not in label:
         return ""
@@ -108,12 +108,12 @@ def written_unit(table: Table, label: str, series: str = "") -> str:
     )
 
 
-def _unit_in_cells(table: Table, label: str) -> str:
+def _unit_in_cells(table: TextTable, label: str) -> str:
     written = re.fullmatch(r"[-+−\d.,' ]*\d\s?([kM]?Wh?|%)", table.first_text(label))
     return written[1] if written else ""
 
 
-def _numbers(table: Table, label: str, series: Collection[str]) -> Floats:
+def _numbers(table: TextTable, label: str, series: Collection[str]) -> Floats:
     unit = _unit_in_cells(table, label)
     own = written_unit(table, label, "")
     values = table.numbers(
@@ -133,7 +133,7 @@ def _numbers(table: Table, label: str, series: Collection[str]) -> Floats:
     return values * 100 if unit == "%" else values
 
 
-def _in_unit_of_rows(table: Table, roles: Roles, channel: Channel) -> Channel:
+def _in_unit_of_rows(table: TextTable, roles: Roles, channel: Channel) -> Channel:
     """A column of units speaks for a channel whose name says none. Wh and kWh may take turns in it."""
     if "unit" not in roles.keys or channel.unit or channel.has_own_name:
         return channel
@@ -151,7 +151,7 @@ def _in_unit_of_rows(table: Table, roles: Roles, channel: Channel) -> Channel:
 
 
 def _with_stated_units(
-    table: Table, roles: Roles, channels: list[Channel], options: DataOptions
+    table: TextTable, roles: Roles, channels: list[Channel], options: DataOptions
 ) -> list[Channel]:
     """A table of units is by column, register or series. A single one is that of all that can be in it."""
     if isinstance(options.unit, str):

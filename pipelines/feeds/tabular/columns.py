@@ -36,7 +36,7 @@ class ShelvedRows:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A header and rows of text, read as typed columns.
 
     Columns are asked for by name, in any letter case and spacing. Rows count from zero.
@@ -105,7 +105,7 @@ class Table:
         if rows.any():
             raise self.error(rows.argmax(), cause)
 
-    def where(self, rows: NDArray[np.bool_]) -> "Table":
+    def where(self, rows: NDArray[np.bool_]) -> "TextTable":
         """Only these rows, which keep their line numbers."""
         if rows.all():
             return self
@@ -117,7 +117,7 @@ class Table:
 
         return replace(self, lines=self.lines[rows], load=load, shelved=None)
 
-    def with_rows(self, rows: ShelvedRows) -> "Table":
+    def with_rows(self, rows: ShelvedRows) -> "TextTable":
         """The same header over rows that are on disk."""
 
         def column(position: int) -> pa.ChunkedArray:
@@ -126,14 +126,14 @@ class Table:
         lines, width = column(len(self.labels)).to_numpy(), len(self.labels)
         return replace(self, lines=lines, load=lambda: OnDemand(width, column), shelved=rows)
 
-    def batches(self) -> Iterator["Table"]:
+    def batches(self) -> Iterator["TextTable"]:
         """The rows in tables that are small enough to hold. Any but a large table is its own one batch."""
         if self.shelved is None:
             yield self
         else:
             yield from (self._holding(self.shelved.shelf.get([place])) for place in self.shelved.places)
 
-    def in_memory(self) -> "Table":
+    def in_memory(self) -> "TextTable":
         """The same table, with none of it on disk."""
         return self._holding(self.shelved.shelf.get(self.shelved.places)) if self.shelved else self
 
@@ -301,6 +301,6 @@ class Table:
         """The mark that the first rows show, or else the usual one."""
         return decimal_mark(self._head) or self.usual_decimal
 
-    def _holding(self, rows: pa.Table) -> "Table":
+    def _holding(self, rows: pa.Table) -> "TextTable":
         *columns, lines = rows.columns
         return replace(self, lines=lines.to_numpy().astype(np.int64), load=lambda: columns, shelved=None)

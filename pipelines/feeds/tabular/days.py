@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.headers import CLOCK, CLOCK_RANGE, interval_columns
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.periods import timezone_in_label
@@ -28,7 +28,7 @@ class DayLayout:
     start_minutes: list[int]  # after midnight
     minutes: int
 
-    def unfolded(self, table: Table, options: DataOptions, timezone: tzinfo | None) -> Table:
+    def unfolded(self, table: TextTable, options: DataOptions, timezone: tzinfo | None) -> TextTable:
         """The table with a row for each interval. Its date says when that starts, and its last column is `value`."""
         days, count = table.stamps(self.date), len(self.positions)
         table.refuse(np.isnat(days.clock), f"{self.date} has no value")
@@ -74,7 +74,7 @@ class DayLayout:
         )
 
 
-def day_layout(table: Table, options: DataOptions) -> DayLayout | None:
+def day_layout(table: TextTable, options: DataOptions) -> DayLayout | None:
     """The layout of a table that has a row for each day, or None for any other."""
     positions = interval_columns(table.labels)
     labels = [table.labels[position] for position in positions]

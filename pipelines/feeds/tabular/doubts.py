@@ -7,7 +7,7 @@ import numpy as np
 
 from domain.core.records import Ints
 from pipelines.feeds.tabular.channels import Channel
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import Note
 from pipelines.feeds.tabular.counters import keeps_falling, looks_like_counter
 from pipelines.feeds.tabular.options import DataOptions
@@ -23,7 +23,7 @@ _LARGE_KW = 100
 class Doubts:
     """A channel, with the owner and the interval of each of its rows. A sample's interval has no length."""
 
-    table: Table
+    table: TextTable
     options: DataOptions
     channel: Channel
     owner: Ints

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipelines.feeds.tabular.clock_changes import zone_shown, zones_to_try
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.days import DayLayout, day_layout
 from pipelines.feeds.tabular.options import DataOptions
@@ -34,12 +34,12 @@ _SUBJECT_OF_FEED = {"profiles": "profile", "telemetry": "home", "meter": "home"}
 class MappedTable:
     """A table of no special format, under the settings of its file."""
 
-    table: Table
+    table: TextTable
     stated: DataOptions
     timezone: tzinfo | None
 
     @cached_property
-    def head(self) -> Table:
+    def head(self) -> TextTable:
         """The table with a row for each interval: all of a small one, and the start of a large one."""
         first = next(self.table.batches())
         if self._layout is None:
@@ -85,7 +85,7 @@ class MappedTable:
         ]
         cells_per_row = len(self.head.labels) * (len(self._layout.positions) if self._layout else 1)
 
-        def clock(batch: Table) -> Times:
+        def clock(batch: TextTable) -> Times:
             return Timeline(batch, self.roles.keys, self.options, None).written.clock
 
         yield from self._summer_time[1]
@@ -98,7 +98,7 @@ class MappedTable:
                         else part
                     )
 
-    def timeline(self, rows: Table) -> Timeline:
+    def timeline(self, rows: TextTable) -> Timeline:
         """Some of its rows in time."""
         return Timeline(rows, self.roles.keys, self.options, self._summer_time[0])
 
@@ -134,10 +134,10 @@ class MappedTable:
     def _layout(self) -> DayLayout | None:
         return day_layout(next(self.table.batches()), self.stated)
 
-    def _upright(self, table: Table) -> Table:
+    def _upright(self, table: TextTable) -> TextTable:
         return self._layout.unfolded(table, self.stated, self.timezone) if self._layout else table
 
-    def _mapped_rows(self, table: Table) -> Table:
+    def _mapped_rows(self, table: TextTable) -> TextTable:
         if not self.roles.registers:
             return table
         return table.where(np.isin(table.texts(self.roles.keys["register"], ""), list(self.roles.registers)))

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE
 from pipelines.feeds.tabular.headers import CLOCK, words
 from pipelines.feeds.tabular.options import DateOrder
@@ -52,13 +52,13 @@ def is_range(text: str) -> bool:
 
 
 def read_ranges(
-    table: Table, column: str, timezone: tzinfo, order: DateOrder | None, series: NDArray[np.int64]
+    table: TextTable, column: str, timezone: tzinfo, order: DateOrder | None, series: NDArray[np.int64]
 ) -> Periods:
     """Each row's interval, from cells such as `01.01.2022 00:00 - 01.01.2022 01:00`."""
     return between(table, *range_ends(table, column, order), timezone, series)
 
 
-def range_ends(table: Table, column: str, order: DateOrder | None) -> tuple[Stamps, Stamps]:
+def range_ends(table: TextTable, column: str, order: DateOrder | None) -> tuple[Stamps, Stamps]:
     """The start and the end in each cell. An end may leave out its date."""
     halves = pc.extract_regex(table.cells(column), _RANGE)
     table.refuse(np.array(pc.is_null(halves)), f"{column} is not a period from one time to another")
@@ -92,7 +92,7 @@ def with_closing_midnights(stamps: Stamps) -> Stamps:
     return Stamps(stamps.clock + 1440 * MINUTE * (second == 0), stamps.in_utc)
 
 
-def numbered(table: Table, days: Stamps, column: str, timezone: tzinfo, minutes: int | None) -> Periods:
+def numbered(table: TextTable, days: Stamps, column: str, timezone: tzinfo, minutes: int | None) -> Periods:
     """Each row's interval, from its date and its number in that day.
 
     Numbers count the time since midnight, whatever the clocks do.
@@ -108,7 +108,9 @@ def numbered(table: Table, days: Stamps, column: str, timezone: tzinfo, minutes:
     return Periods(to_utc(days, timezone) + elapsed, np.full(len(number), minutes))
 
 
-def between(table: Table, start: Stamps, end: Stamps, timezone: tzinfo, series: NDArray[np.int64]) -> Periods:
+def between(
+    table: TextTable, start: Stamps, end: Stamps, timezone: tzinfo, series: NDArray[np.int64]
+) -> Periods:
     """Each row's interval from its start and end as written, allowing for a change of the clocks."""
     table.refuse(np.isnat(start.clock) | np.isnat(end.clock), "the interval has no start or no end")
     minutes = (on_the_minute(table, end.clock) - on_the_minute(table, start.clock)) // MINUTE
@@ -148,7 +150,7 @@ def steps_within(series: NDArray[np.int64], times: NDArray[np.int64]) -> NDArray
     return np.diff(times[order])[np.diff(series[order]) == 0]
 
 
-def on_the_minute(table: Table, times: Times) -> Times:
+def on_the_minute(table: TextTable, times: Times) -> Times:
     """The times rounded to whole minutes. One that is more than a few seconds off is an error."""
     rounded = (times + np.timedelta64(30, "s")).astype("datetime64[m]").astype("datetime64[s]")
     table.refuse(

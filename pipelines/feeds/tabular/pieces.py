@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pipelines.feeds.tabular.columns import ShelvedRows, Table
+from pipelines.feeds.tabular.columns import ShelvedRows, TextTable
 from pipelines.feeds.tabular.shelf import Shelf, dealt
 from pipelines.feeds.tabular.stamps import Times
 
@@ -21,8 +21,8 @@ _ALL_TIME: Span = (np.datetime64(_FIRST_HOUR, "h"), np.datetime64(_LAST_HOUR, "h
 
 
 def pieces(
-    table: Table, keys: Sequence[str], clock: Callable[[Table], Times], cells_per_row: int
-) -> Iterator[tuple[Table, Span]]:
+    table: TextTable, keys: Sequence[str], clock: Callable[[TextTable], Times], cells_per_row: int
+) -> Iterator[tuple[TextTable, Span]]:
     """Each piece, and the span in UTC of the intervals that are to be taken from it.
 
     Rows that agree in the `keys` stay together. If they are still too many, they are cut by their `clock` into
@@ -39,7 +39,7 @@ def pieces(
             yield from _by_time(pile, clock, most_rows)
 
 
-def _by_keys(table: Table, keys: Sequence[str], count: int) -> Iterator[Table]:
+def _by_keys(table: TextTable, keys: Sequence[str], count: int) -> Iterator[TextTable]:
     shelf, piles = Shelf(), defaultdict[int, list[slice]](list)
     for batch in table.batches():
         hashes = np.zeros(len(batch), np.uint64)
@@ -52,8 +52,10 @@ def _by_keys(table: Table, keys: Sequence[str], count: int) -> Iterator[Table]:
     return (table.with_rows(ShelvedRows(shelf, places)) for places in piles.values())
 
 
-def _by_time(table: Table, clock: Callable[[Table], Times], most_rows: int) -> Iterator[tuple[Table, Span]]:
-    def hours(batch: Table) -> NDArray[np.int64]:
+def _by_time(
+    table: TextTable, clock: Callable[[TextTable], Times], most_rows: int
+) -> Iterator[tuple[TextTable, Span]]:
+    def hours(batch: TextTable) -> NDArray[np.int64]:
         return clock(batch).astype("datetime64[h]").astype(np.int64).clip(_FIRST_HOUR, _LAST_HOUR)
 
     counts = Counter[int]()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from domain.core.text import name_key
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.periods import series_numbers
 from pipelines.feeds.tabular.stamps import looks_like_stamp
 from pipelines.feeds.tabular.time_columns import IDENTIFIER, is_clock
@@ -24,7 +24,7 @@ _MONEY = re.compile("price|cost")
 _MOST_REGISTERS = 5000
 
 
-def distinct_texts(table: Table, column: str) -> list[str]:
+def distinct_texts(table: TextTable, column: str) -> list[str]:
     """A column's texts in order of appearance. Those of a column with very many are cut short."""
     found: dict[str, None] = {}
     for batch in table.batches():
@@ -34,7 +34,7 @@ def distinct_texts(table: Table, column: str) -> list[str]:
     return [text for text in found if text]
 
 
-def naming_columns(table: Table, taken: Collection[str]) -> list[str]:
+def naming_columns(table: TextTable, taken: Collection[str]) -> list[str]:
     """The columns that hold names and not measurements or times, those called like a register's first."""
     labels = []
     for label in dict.fromkeys(table.labels):
@@ -52,7 +52,7 @@ def naming_columns(table: Table, taken: Collection[str]) -> list[str]:
     return sorted(labels, key=lambda label: not REGISTER.fullmatch(name_key(label)))
 
 
-def number_columns(table: Table, taken: Collection[str]) -> list[str]:
+def number_columns(table: TextTable, taken: Collection[str]) -> list[str]:
     """The columns that hold measurements, or are called as if they did."""
     return [
         label
@@ -65,7 +65,7 @@ def number_columns(table: Table, taken: Collection[str]) -> list[str]:
     ]
 
 
-def value_column(table: Table, taken: Collection[str]) -> str | None:
+def value_column(table: TextTable, taken: Collection[str]) -> str | None:
     """The column that holds a long table's values, if only one can be it."""
     numbers = number_columns(table, taken)
     called = [label for label in numbers if _VALUE.fullmatch(name_key(label))]
@@ -73,7 +73,7 @@ def value_column(table: Table, taken: Collection[str]) -> str | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def matched(table: Table, column: str, wanted: Mapping[str, str]) -> dict[str, str]:
+def matched(table: TextTable, column: str, wanted: Mapping[str, str]) -> dict[str, str]:
     """The series of each register in a column, from the user's spelling of its name.
 
     A register need not appear in every file. One that is almost the name of an unmapped one is a mistake.
@@ -94,7 +94,7 @@ def matched(table: Table, column: str, wanted: Mapping[str, str]) -> dict[str, s
 
 
 def refuse_mixed_rows(
-    table: Table, taken: Collection[str], rivals: NDArray[np.int64] | None, *, one_way: bool, chosen: bool
+    table: TextTable, taken: Collection[str], rivals: NDArray[np.int64] | None, *, one_way: bool, chosen: bool
 ) -> None:
     """Refuse rows that would be read as one series, though an unread column says that they are several.
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.headers import CLOCK, has_times_across
 from pipelines.feeds.tabular.stamps import looks_like_stamp
 from pipelines.feeds.tabular.time_columns import dated_columns
@@ -14,7 +14,7 @@ from pipelines.feeds.tabular.time_columns import dated_columns
 _DATE_IN_NAME = re.compile(r"(?<!\d)(20\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-2]\d|3[01])(?!\d)")
 
 
-def with_times_down(table: Table) -> Table:
+def with_times_down(table: TextTable) -> TextTable:
     """A table with a column for each time becomes a long one, whose last columns are `time` and `value`."""
     if not has_times_across([label for label in table.labels if label]):
         return table
@@ -35,13 +35,13 @@ def with_times_down(table: Table) -> Table:
     )
 
 
-def undated_clock(table: Table) -> str | None:
+def undated_clock(table: TextTable) -> str | None:
     """The column of times of day in a table that has no dates, as one day's export from SMA's portal."""
     clocks = [label for label in table.labels if CLOCK.fullmatch(table.first_text(label).strip('="'))]
     return clocks[0] if len(clocks) == 1 and not dated_columns(table) else None
 
 
-def with_date_of_name(table: Table) -> Table:
+def with_date_of_name(table: TextTable) -> TextTable:
     """One day's table with the date that its file's name has, or the same table if that does not apply."""
     dates = _DATE_IN_NAME.findall(table.name.rpartition("/")[2])
     if len(dates) != 1 or table.shelved or (label := undated_clock(table)) is None:

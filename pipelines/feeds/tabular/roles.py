@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from domain.core.text import name_key, suggestion
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.registers import REGISTER, distinct_texts, matched, naming_columns, value_column
 from pipelines.feeds.tabular.time_columns import (
@@ -71,7 +71,7 @@ class Roles:
         return {*self.keys.values(), *self.columns}
 
 
-def assign_roles(head: Table, options: DataOptions, whole: Table) -> Roles:
+def assign_roles(head: TextTable, options: DataOptions, whole: TextTable) -> Roles:
     """`columns` decides first, then the header's own names.
 
     `head` has the first rows, one for each interval. Only registers are looked for in the `whole` table.
@@ -98,7 +98,7 @@ def assign_roles(head: Table, options: DataOptions, whole: Table) -> Roles:
     return _with_registers(head, whole, roles, wanted) if wanted or not columns else roles
 
 
-def unread_columns(table: Table, roles: Roles, options: DataOptions) -> list[str]:
+def unread_columns(table: TextTable, roles: Roles, options: DataOptions) -> list[str]:
     """The columns that have no role.
 
     With no mapping to say what is wanted, a name that is almost a series' is taken for a mistake.
@@ -112,7 +112,7 @@ def unread_columns(table: Table, roles: Roles, options: DataOptions) -> list[str
     return unread
 
 
-def _mapped(table: Table, options: DataOptions) -> tuple[dict[str, str], dict[str, str], dict[str, str]]:
+def _mapped(table: TextTable, options: DataOptions) -> tuple[dict[str, str], dict[str, str], dict[str, str]]:
     """The keys and the columns that the user maps, and the mapped names that are not in the header."""
     known = (*FEED_OF_SERIES, *KEYS, *LONG_KEYS, *SESSION_KEYS)
     keys, columns, wanted, first = dict[str, str](), dict[str, str](), dict[str, str](), dict[str, str]()
@@ -135,7 +135,7 @@ def _mapped(table: Table, options: DataOptions) -> tuple[dict[str, str], dict[st
     return keys, columns, wanted
 
 
-def _with_registers(head: Table, whole: Table, roles: Roles, wanted: dict[str, str]) -> Roles:
+def _with_registers(head: TextTable, whole: TextTable, roles: Roles, wanted: dict[str, str]) -> Roles:
     """A mapped name that is no header may be a register's. With no mapping, a register may have a series' name."""
     candidates = [roles.keys["register"]] if "register" in roles.keys else naming_columns(head, roles.labels)
     if wanted:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from domain.core.errors import InputError
-from pipelines.feeds.tabular.columns import ShelvedRows, Table
+from pipelines.feeds.tabular.columns import ShelvedRows, TextTable
 from pipelines.feeds.tabular.decoding import head_text
 from pipelines.feeds.tabular.foreign import refuse_foreign
 from pipelines.feeds.tabular.headers import distinct_labels, find_header, is_footer, is_unit_row
@@ -33,7 +33,7 @@ _REPORT_FIELDS = 4
 
 def read_table(
     source: SourceFile, required: Sequence[str] = (), options: TableOptions | None = None
-) -> Table:
+) -> TextTable:
     """The one table in a file that has the required columns and some rows."""
     tables = list(_all_tables(source, required, options))
     if not tables:
@@ -49,7 +49,9 @@ def read_table(
     return filled[0]
 
 
-def _all_tables(source: SourceFile, required: Sequence[str], options: TableOptions | None) -> Iterator[Table]:
+def _all_tables(
+    source: SourceFile, required: Sequence[str], options: TableOptions | None
+) -> Iterator[TextTable]:
     """Every table in a file, its sheets or its archive. `required` only helps to find each header."""
     options = options or TableOptions()
     for member in unpack(source):
@@ -61,7 +63,7 @@ def _all_tables(source: SourceFile, required: Sequence[str], options: TableOptio
                 yield from sheet_tables(sheet, required, options)
 
 
-def sheet_tables(sheet: Sheet, required: Sequence[str], options: TableOptions) -> Iterator[Table]:
+def sheet_tables(sheet: Sheet, required: Sequence[str], options: TableOptions) -> Iterator[TextTable]:
     """Each table of an AEMO report, or the one table of any other sheet that has rows."""
     if _is_report(sheet):
         yield from _report_tables(sheet, options)
@@ -74,7 +76,7 @@ def is_parquet(source: SourceFile) -> bool:
     return source.starts_with(b"PAR1")
 
 
-def parquet_table(source: SourceFile, options: TableOptions) -> Table:
+def parquet_table(source: SourceFile, options: TableOptions) -> TextTable:
     """A Parquet file with its columns as text, so that it is read by the same rules as CSV."""
     import pyarrow.parquet
 
@@ -87,7 +89,7 @@ def parquet_table(source: SourceFile, options: TableOptions) -> Table:
                 f"{source.name}: unpacks to more than the limit of {MAX_UNPACKED_BYTES // MIB:,} MiB"
             )
         labels = tuple("" if name == "__index_level_0__" else name for name in file.schema_arrow.names)
-        header = Table(
+        header = TextTable(
             source.name, labels, np.empty(0, np.int64), list, options, header_line=0, row_word="row"
         )
         if least_bytes <= LARGE_BYTES:
@@ -108,10 +110,10 @@ class _Body:
 
     def __init__(self, *, is_large: bool) -> None:
         self._rows = ShelvedRows(Shelf(), []) if is_large else None
-        self._first: Table | None = None
+        self._first: TextTable | None = None
         self._date_order: DateOrder | None = None
 
-    def add(self, batch: Table) -> None:
+    def add(self, batch: TextTable) -> None:
         self._first = self._first if self._first is not None and len(self._first) else batch
         if self._rows and len(batch):
             self._rows.places.append(self._rows.shelf.put(batch.as_arrow()))
@@ -121,7 +123,7 @@ class _Body:
                         batch.cells(label).unique().to_pylist()
                     )
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         assert self._first is not None
         if not self._rows or not self._rows.places:
             return self._first
@@ -132,7 +134,7 @@ class _Body:
         )
 
 
-def _parquet_rows(header: Table, rows: pa.Table, rows_before: int) -> Table:
+def _parquet_rows(header: TextTable, rows: pa.Table, rows_before: int) -> TextTable:
     columns = [_as_text(column) for column in rows.columns]
     return replace(header, lines=rows_before + np.arange(1, len(rows) + 1), load=lambda: columns)
 
@@ -143,7 +145,7 @@ def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.fill_null(column.cast(pa.string()), "")
 
 
-def _plain_table(sheet: Sheet, required: Sequence[str], options: TableOptions) -> Table:
+def _plain_table(sheet: Sheet, required: Sequence[str], options: TableOptions) -> TextTable:
     header = find_header(sheet, required)
     labels = distinct_labels(sheet.cells(header), sheet.cells(header - 1) if header else ())
     first = header + 1
@@ -172,8 +174,8 @@ def _table(
     options: TableOptions,
     units: Sequence[str] = (),
     report: str = "",
-) -> Table:
-    return Table(
+) -> TextTable:
+    return TextTable(
         body.name,
         tuple(labels),
         body.lines,
@@ -193,7 +195,7 @@ def _is_report(sheet: Sheet) -> bool:
     )
 
 
-def _report_tables(sheet: Sheet, options: TableOptions) -> Iterator[Table]:
+def _report_tables(sheet: Sheet, options: TableOptions) -> Iterator[TextTable]:
     """Each I row is the header of the D rows that share its package, table and version."""
     headers: list[tuple[list[str], int]] = []
     declared: dict[tuple[str, ...], int] = {}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 
 from domain.core.text import name_key
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.headers import CLOCK, CLOCK_RANGE, words
 from pipelines.feeds.tabular.stamps import ZONE_HOURS, looks_like_stamp
 
@@ -40,7 +40,7 @@ _SIDES = {
 }
 
 
-def time_roles(table: Table, given: Mapping[str, str], taken: Collection[str]) -> dict[str, str]:
+def time_roles(table: TextTable, given: Mapping[str, str], taken: Collection[str]) -> dict[str, str]:
     """The label of each time role, of which the user has `given` some. Columns that are `taken` have another.
 
     `time` does not say which end of the interval it marks. Nothing is found where several columns could be it.
@@ -75,7 +75,7 @@ def time_roles(table: Table, given: Mapping[str, str], taken: Collection[str]) -
     return found
 
 
-def dated_columns(table: Table, taken: Collection[str] = ()) -> list[str]:
+def dated_columns(table: TextTable, taken: Collection[str] = ()) -> list[str]:
     """The columns that hold dates. Bare numbers count only if there is nothing better."""
     samples = {label: table.first_text(label) for label in table.labels if label not in taken}
     dated = [
@@ -110,7 +110,7 @@ def _is_date(text: str) -> bool:
     return not re.search(r":|^\d{10}|^\d{5}[.,]\d", text.removesuffix("00:00:00"))
 
 
-def _is_start_of_export(table: Table, found: Mapping[str, str]) -> bool:
+def _is_start_of_export(table: TextTable, found: Mapping[str, str]) -> bool:
     """Whether the start is the same in every row, as InfluxDB's is, while the time moves on."""
     if not {"interval_start", "time"} <= found.keys() or _is_date(table.first_text(found["interval_start"])):
         return False
@@ -128,7 +128,7 @@ def _by_words(dated: list[str]) -> dict[str, str]:
     return {"time": changes[0]} if changes else {}
 
 
-def _with_clocks(table: Table, roles: dict[str, str], clocks: list[str]) -> dict[str, str]:
+def _with_clocks(table: TextTable, roles: dict[str, str], clocks: list[str]) -> dict[str, str]:
     """Pair each date with its time of day. One date may serve both ends of the interval."""
     ends = [label for label in on_side(clocks, "end") if not CLOCK_RANGE.fullmatch(table.first_text(label))]
     others = [label for label in clocks if label not in ends]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from domain.core.text import name_key
-from pipelines.feeds.tabular.columns import Table
+from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Note
 from pipelines.feeds.tabular.headers import CLOCK_RANGE
 from pipelines.feeds.tabular.options import DataOptions
@@ -41,7 +41,7 @@ from pipelines.feeds.tabular.time_columns import CHANGE_TIME, CLOCK_OF, TIME_ROL
 class Timeline:
     """Reads a table's time columns, and keeps a note of what it had to assume."""
 
-    table: Table
+    table: TextTable
     roles: Mapping[str, str]
     options: DataOptions
     timezone: tzinfo | None

@@ -13,7 +13,8 @@ from domain.core.trading import PAPER, answers_of_type, trades_on_paper
 from domain.core.trading_events import SubmissionAcknowledged
 from domain.markets.nem.bidding.services import ALL_SERVICES, price_names
 from domain.markets.nem.events import BandPricesFixed, DailyOfferSubmitted
-from domain.markets.nem.rules.band_prices import MARKET_TIME, BandPrices, fix_prices, price_lock, trading_day
+from domain.markets.nem.market_time import MARKET_TIME
+from domain.markets.nem.rules.band_prices import BandPrices, fix_prices, price_lock, trading_day
 from domain.markets.nem.settings import INTERVAL_MINUTES, unit_settings
 from pipelines.engine.model import Context
 

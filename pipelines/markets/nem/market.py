@@ -5,6 +5,7 @@ from datetime import timedelta
 from domain.assets.tariff_settings import TariffSettings
 from domain.core.errors import InputError
 from domain.grid.settings import FeederSettings
+from domain.markets.nem.market_time import MARKET_TIME_NAME
 from domain.markets.nem.settings import INTERVAL_MINUTES, AdmmSettings, NemRulesSettings, RollingSettings
 from pipelines.engine.market import Market, PriceFeed
 from pipelines.fleet.standing_data import check_tariffs, load_devices_if_readable
@@ -18,8 +19,7 @@ REGIONS = ("NSW1", "QLD1", "SA1", "TAS1", "VIC1")
 def _market_time(zone: str) -> str:
     if zone not in REGIONS:
         raise InputError(f"{zone!r} is not a NEM region; choose from {', '.join(REGIONS)}")
-    # UTC+10 all year, in every region. The sign in this name is reversed by convention.
-    return "Etc/GMT-10"
+    return MARKET_TIME_NAME
 
 
 MARKET = Market(

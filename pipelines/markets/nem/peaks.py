@@ -15,7 +15,7 @@ from domain.assets.tariff_settings import TariffSettings
 from domain.assets.tariffs import PEAK_CHARGE, HomeTariffs, Peaks
 from domain.core.input_events import PortfolioConfigured
 from domain.core.intervals import ALWAYS, Interval
-from domain.core.local_clock import day_of, step_count
+from domain.core.local_clock import day_of, days_overlapping, step_count
 from domain.core.portfolio import Portfolio
 from domain.core.records import Flags, Floats, Texts
 from domain.core.series import rows_of
@@ -43,7 +43,7 @@ def has_peak_charges(portfolio: Portfolio) -> bool:
 
 def days_of(portfolio: Portfolio, period: Interval) -> list[Interval]:
     """The days that overlap a period. A backtest has only its own part of each."""
-    days = Interval(day_of(period.start, portfolio.timezone).start, period.end).local_days(portfolio.timezone)
+    days = days_overlapping(period, portfolio.timezone)
     if portfolio.backtest:
         return [Interval(max(day.start, period.start), min(day.end, period.end)) for day in days]
     return days

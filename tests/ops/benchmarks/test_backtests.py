@@ -1,6 +1,6 @@
 from ops.benchmarks.backtests import write_battery
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.portfolio.inputs import PortfolioInputs
 
 
 def test_its_portfolio_is_read_as_one_battery(tmp_path):

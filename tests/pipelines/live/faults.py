@@ -28,7 +28,8 @@ from pipelines.gateways.file_drop import FileDrop
 from pipelines.live.runner import LiveRunner
 from pipelines.live.sending import Sender
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 from tests.ops.portfolios import FIVE_MINUTES, MIDNIGHT
 
 # Functions on the stack, and about how many round trips one interval makes within them.

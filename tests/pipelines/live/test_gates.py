@@ -21,7 +21,8 @@ from pipelines.live.gate_watch import GateWatch
 from pipelines.live.runner import LiveRunner
 from pipelines.markets.nem import clearing
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs, ingest
+from pipelines.portfolio.ingestion import ingest
+from pipelines.portfolio.inputs import PortfolioInputs
 from tests.ops.portfolios import write_nem
 from tests.pipelines.gateways.test_gateways import is_at_rest
 from tests.pipelines.live_fleet import START, STEP

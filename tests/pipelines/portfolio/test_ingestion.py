@@ -1,15 +1,15 @@
 """What ingestion does beyond reading a file."""
 
-from ops.cli.console import open_ledger
+from ops.cli.terminal import open_ledger
 from persistence.ledger import appending
 from persistence.ledger.filters import EventFilter
 from pipelines.feeds.tabular import source
-from pipelines.portfolio import deduplication, ingestion
+from pipelines.portfolio import deduplication, inputs
 
 
 def test_a_large_file_is_kept_whole_in_parts_and_compared_in_portions(nem, monkeypatch):
     monkeypatch.setattr(source, "LARGE_BYTES", 2000)
-    monkeypatch.setattr(ingestion, "_PART_BYTES", 1000)
+    monkeypatch.setattr(inputs, "_PART_BYTES", 1000)
     monkeypatch.setattr(appending, "_ARRAY_BYTES_AT_ONCE", 300)
     monkeypatch.setattr(deduplication, "_PORTION_BYTES", 100)
     rows = [f"2025-01-14T{n // 12:02}:{n % 12 * 5:02}+10:00,a,{n % 7}" for n in range(150)]

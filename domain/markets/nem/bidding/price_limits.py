@@ -1,7 +1,9 @@
 """The NEM's market price floor and cap, in AUD/MWh. The cap changes each 1 July."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from math import ceil, floor
+
+from domain.markets.nem.market_time import MARKET_TIME
 
 _FLOOR_PER_MWH = -1_000.0
 _CAP_PER_MWH_FROM_JULY = {
@@ -18,7 +20,7 @@ _CAP_PER_MWH_FROM_JULY = {
 
 def price_limits(moment: datetime) -> tuple[float, float]:
     """The energy floor and the cap. A year outside the table takes the nearest one's."""
-    market_time = moment.astimezone(UTC) + timedelta(hours=10)
+    market_time = moment.astimezone(MARKET_TIME)
     year = market_time.year - (market_time.month < 7)
     nearest = min(_CAP_PER_MWH_FROM_JULY, key=lambda listed: abs(listed - year))
     return _FLOOR_PER_MWH, _CAP_PER_MWH_FROM_JULY[nearest]
@@ -27,7 +29,7 @@ def price_limits(moment: datetime) -> tuple[float, float]:
 def energy_bid_limits(moment: datetime, loss_factor: float) -> tuple[float, float]:
     """The lowest and highest price that may be bid at a connection point, in whole cents.
 
-    >>> energy_bid_limits(datetime(2026, 4, 1, tzinfo=UTC), 0.9663)
+    >>> energy_bid_limits(datetime(2026, 4, 1, tzinfo=MARKET_TIME), 0.9663)
     (-966.3, 19615.89)
     """
     floor_cents, cap_cents = (round(limit * loss_factor * 100, 6) for limit in price_limits(moment))

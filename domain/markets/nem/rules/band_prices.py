@@ -1,7 +1,7 @@
 """The ten prices of each offer, which hold for a whole trading day."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from domain.core.intervals import Interval
 from domain.core.records import Floats, Ints, Record, added_field
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.price_limits import energy_bid_limits, price_limits
+from domain.markets.nem.market_time import MARKET_TIME
 
-MARKET_TIME = timezone(timedelta(hours=10))
 _DAY_STARTS = timedelta(hours=4)
 _LOCK_BEFORE_DAY = timedelta(hours=15, minutes=30)
 

@@ -7,7 +7,7 @@ from domain.core.errors import InputError
 from domain.grid.events import FeedersRegistered
 from domain.grid.power_flow import power_flow
 from pipelines.portfolio.file import load_portfolio
-from pipelines.portfolio.ingestion import PortfolioInputs
+from pipelines.portfolio.inputs import PortfolioInputs
 from tests.domain.grid.generated import case_text
 
 TABLES = 'buses = "buses.csv"\nlines = "lines.csv"\n'
