@@ -55,7 +55,7 @@ class RepeatedDays:
         alerts = [row.position for row in self._day if row.envelope.type == AlertsChanged.__name__]
         self._hour_ends = set(alerts[1::2])
         self._starts, self._settings_position = [day_after], rows[0].position
-        self._grower, self._signer = Grower(StoredTree(ledger)), own_keys().signer()
+        self._grower, self._signer, self._signed_to = Grower(StoredTree(ledger)), own_keys().signer(), 0
         self._checkpoints = CheckpointStore().folder / "ledgers" / ledger.name
         self._checkpoints.mkdir(parents=True)
         self._sign(rows, shift=0)
@@ -178,8 +178,9 @@ class RepeatedDays:
             if group := self._grower.add(row):
                 groups.append(group)
             if shift is not None and row.position - shift in self._hour_ends:
-                root = self._grower.root()
-                signed = Checkpoint.signed(self._signer, self._ledger.name, row.position, row.hash, root)
+                tree = self._grower.root(), self._grower.summaries_after(self._signed_to)
+                signed = Checkpoint.signed(self._signer, self._ledger.name, row.position, row.hash, *tree)
+                self._signed_to = row.position
                 # The store itself would wait for the disk each time.
                 (self._checkpoints / f"{row.position:012}.json").write_bytes(file_bytes(signed))
         store_groups(self._ledger, groups)

@@ -168,10 +168,7 @@ def verify(
         if not as_json:
             _print_verified(file, audit)
             return
-        counts = {
-            name: getattr(audit, name)
-            for name in ("hidden", "arrays", "checkpoints", "later_checkpoints", "uncompared_checkpoints")
-        }
+        counts = {"hidden": audit.hidden, "arrays": audit.arrays, **audit.compared._asdict()}
         claim = audit.manifest.model_dump(exclude={"handovers"})
         print_json({"ok": True, "problems": [], "events": len(audit.rows), **counts, **claim})
 
@@ -193,17 +190,16 @@ def _print_verified(file: Path, audit: "AuditFile") -> None:
         f"  It shows {len(audit.rows):,} events and {audit.arrays:,} arrays, and hides {audit.hidden:,} of others."
     )
     say(f"  They lead to {manifest.checkpoint.label} of ledger {manifest.checkpoint.ledger}.")
-    if audit.checkpoints:
-        say(f"  They agree with {audit.checkpoints:,} of your checkpoints.")
-    if audit.uncompared_checkpoints:
+    agreed, later, unchained = audit.compared
+    if agreed:
+        say(f"  They agree with {agreed:,} of your checkpoints.")
+    if unchained:
         say(
-            f"  It is not compared with {audit.uncompared_checkpoints:,} of your checkpoints, which release 1.0 made. "
-            "A file that is exported with the last of them as --since is."
+            f"  Release 1.0 made {unchained:,} of your checkpoints, and this file shows at most that their last events "
+            "were kept. One that is exported with the last of them as --since shows that the others were."
         )
-    if audit.later_checkpoints:
-        say(
-            f"  {audit.later_checkpoints:,} of your checkpoints lie beyond its end, so corrections may have followed."
-        )
+    if later:
+        say(f"  {later:,} of your checkpoints lie beyond its end, so corrections may have followed.")
 
 
 @app.command()

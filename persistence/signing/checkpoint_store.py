@@ -1,11 +1,13 @@
-"""Checkpoints as files. The folder holds nothing secret, and is meant to be copied to other hands."""
+"""Checkpoints as files. The folder holds no key and no event, and is meant to be copied to other hands."""
 
 import json
 import os
 import re
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from hashlib import sha256
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, TypeVar
 from urllib.parse import quote
@@ -46,13 +48,21 @@ class Checkpoint(Record):
     key: str
     signature: str
     root: Hash | None = added_field()  # release 1.0 signed none
+    # Of the events since the checkpoint before. A later summary that denies one of these is thereby shown false.
+    summaries: dict[int, str] = added_field({})
     root_signature: str | None = added_field()
     continues: Continuation | None = added_field()
     handovers: tuple[Handover, ...] = added_field(())  # in a copy that is to stand alone
 
     @classmethod
     def signed(
-        cls, signer: Signer, ledger: str, position: int, event_hash: bytes, root: bytes
+        cls,
+        signer: Signer,
+        ledger: str,
+        position: int,
+        event_hash: bytes,
+        root: bytes,
+        summaries: dict[int, str],
     ) -> "Checkpoint":
         """A new checkpoint, signed now. Its first signature is the one that programs written for 1.0 check."""
         unsigned = cls(
@@ -63,6 +73,7 @@ class Checkpoint(Record):
             key=signer.key,
             signature="",
             root=root.hex(),
+            summaries=summaries,
         )
         return unsigned.replace(
             signature=signer.sign(unsigned._message()), root_signature=signer.sign(unsigned._root_message())
@@ -87,7 +98,8 @@ class Checkpoint(Record):
         return message("checkpoint", self.ledger, self.position, self.hash, self.signed_at)
 
     def _root_message(self) -> bytes:
-        return message("tree", self.ledger, self.position, self.hash, self.signed_at, self.root)
+        summaries = chain.from_iterable(sorted(self.summaries.items()))
+        return message("tree", self.ledger, self.position, self.hash, self.signed_at, self.root, *summaries)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -146,6 +158,12 @@ class CheckpointStore:
         """A ledger's newest checkpoint, if it has any."""
         names = self._names(ledger)
         return _read(self._folder_of(ledger) / max(names), Checkpoint) if names else None
+
+    def last_without_root(self, ledger: str) -> int:
+        """The position of the last checkpoint that release 1.0 made, or 0."""
+        folder, files = self._folder_of(ledger), self._files(ledger)
+        count = bisect_left(files, True, key=lambda file: bool(_read(folder / file[1], Checkpoint).root))
+        return files[count - 1][0] if count else 0
 
     def set_aside(self, ledger: str) -> None:
         """Move a dropped backtest's checkpoints away, since its name may be used again."""

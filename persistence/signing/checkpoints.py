@@ -48,8 +48,9 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
         try:
             for problem in checkpoint_problems(ledger, [last] if last else [], own_keys().public_keys()):
                 raise DamagedRecord(problem)
-            root = _grow_tree(ledger, last, position, head_hash)
-            checkpoint = Checkpoint.signed(signer, ledger.name, position, head_hash, root)
+            grown = _grow_tree(ledger, last, position, head_hash)
+            summaries = grown.summaries_after(last.position if last and last.root else 0)
+            checkpoint = Checkpoint.signed(signer, ledger.name, position, head_hash, grown.root(), summaries)
             checkpoint = continuing(StoredTree(ledger), last, checkpoint) if last else checkpoint
         except Failure as problem:
             raise Failure(f"ledger {ledger.name} was not signed: {problem}") from problem
@@ -101,8 +102,8 @@ def checkpoint_problems(
     return problems
 
 
-def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> bytes:
-    """Check the chain from the last signed root on, store the tree's new nodes, and give the new root."""
+def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> Grower:
+    """Check the chain from the last signed root on, and store the tree's new nodes."""
     tree, groups = StoredTree(ledger), last.position // GROUP if last and last.root else 0
     if groups and last:
         # Both the summaries and the nodes that the new ones are built on.
@@ -123,4 +124,4 @@ def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head
     if (grower.position, previous) != (head_position, head_hash):
         raise DamagedRecord("its events do not lead to its head")
     store_groups(ledger, grown)
-    return grower.root()
+    return grower

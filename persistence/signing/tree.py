@@ -2,22 +2,20 @@
 
 import json
 from collections.abc import Callable, Collection, Iterable, Sequence
-from datetime import datetime
 from typing import NamedTuple
 
 from persistence.ledger.arrays import DamagedRecord
 from persistence.ledger.filters import OF_LEDGER
 from persistence.ledger.ledger import Ledger
-from persistence.ledger.rows import Row, first_hash, party_tag
+from persistence.ledger.rows import Row, first_hash
 from persistence.signing import merkle
 from persistence.signing.merkle import Node
 from persistence.signing.summaries import (
     GROUP,
+    Concern,
     group_of,
-    key_of,
     leaf_of,
     reach,
-    span_of,
     summary_hash,
     summary_of,
 )
@@ -116,28 +114,24 @@ class Grower:
         # The groups whose summaries cover all the earlier events, with the longest reach first.
         self._peaks = tree.groups(peak_groups(after_group))
         self._leaves: list[bytes] = []
-        self._intervals: set[tuple[str, str, datetime, datetime]] = set()
+        self._concerns: set[Concern] = set()
 
     def add(self, row: Row) -> Group | None:
         """Take the next event. If it ends a group, give what is kept for that."""
         self.position += 1
-        said = row.envelope
-        self._intervals.add((said.portfolio, said.party, said.interval_start, said.interval_end))
+        self._concerns.add(Concern.of(row))
         if self.position % GROUP:
             self._leaves.append(leaf_of(row.hash))
             return None
         number = self.position // GROUP
         covered = [self._peaks.pop() for _ in range(reach(number).bit_length() - 1)]
-        own = [
-            {key_of(party_tag(portfolio, party), end): [span_of(start, end)]}
-            for portfolio, party, start, end in self._intervals
-        ]
+        own = map(Concern.pairs, self._concerns)
         summary = summary_of([*own, *(json.loads(group.summary) for group in covered)])
         subtrees = [merkle.root_of([*self._leaves, leaf_of(row.hash, summary_hash(summary))])]
         for group in covered:
             subtrees.append(merkle.parent_hash(group.subtrees[-_HASH_BYTES:], subtrees[-1]))
         self._peaks.append(Group(number, summary, b"".join(subtrees)))
-        self._leaves, self._intervals = [], set()
+        self._leaves, self._concerns = [], set()
         return self._peaks[-1]
 
     def root(self) -> bytes:
@@ -148,6 +142,16 @@ class Grower:
         for peak in reversed(earlier):
             root = merkle.parent_hash(peak, root)
         return root
+
+    def summaries_after(self, position: int) -> dict[int, str]:
+        """The fewest that cover the events after a position, each under the position of its last event."""
+        summaries = {
+            GROUP * each.number: each.summary for each in self._peaks if GROUP * each.number > position
+        }
+        if self._concerns:
+            # Exact, so that the summary which these events' group will get is sure to cover it.
+            summaries[self.position] = summary_of(map(Concern.pairs, self._concerns), exact=True)
+        return summaries
 
 
 def peak_groups(groups: int) -> list[int]:

@@ -177,7 +177,7 @@ class Verifier:
                 )
         elif signed and row.position // GROUP > self._groups_held:
             self.result.problems.append(f"its stored tree stops short of {signed.label}; {REBUILD}")
-        if signed and self.result.ok and grower.root().hex() != signed.root:
+        if signed and self.result.ok and not _was_signed(grower, signed):
             self.result.problems.append(f"its tree does not match {signed.label}")
 
     def _report(self, row: Row, cause: str) -> None:
@@ -214,6 +214,12 @@ class _ArrayCheck:
             self._checked.clear()
         self._checked.update(self._users)
         self._users = {}
+
+
+def _was_signed(grower: Grower, signed: Checkpoint) -> bool:
+    return (
+        grower.root().hex() == signed.root and signed.summaries.items() <= grower.summaries_after(0).items()
+    )
 
 
 def _missing(first: int, last: int) -> str:

@@ -1,7 +1,6 @@
 """Which events an audit file has lines for. How many there are depends on its period, and not on the ledger."""
 
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from domain.core.events import PUBLIC
@@ -13,16 +12,13 @@ from persistence.ledger.ledger import Ledger
 from persistence.ledger.queries import positions_of, run_positions
 from persistence.ledger.rows import Row
 from persistence.ledger.sources import Snapshot
-from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
+from persistence.signing.summaries import GROUP, group_of, open_ended, rules_out, stretches_of
 from persistence.signing.tree import StoredTree
 from pipelines.audit.file_format import Manifest, is_open_ended, overlaps
 from pipelines.engine.executor import strategies_used
 from pipelines.engine.model import View
 from pipelines.engine.wiring import strategy_of
 from pipelines.queries.history import Selection, find_events
-
-# An auditor's copy of the checkpoints is seldom older than this many.
-_RECENT_CHECKPOINTS = 72
 
 
 class ListedEvents:
@@ -50,12 +46,17 @@ class ListedEvents:
             *positions_of(ledger, replace(selection, period=days).events()),
             *(position for head in {size, *heads} for position in self._neighbouring_runs(days, head)),
         ]
-        opened.update(map(group_of, [*self._read, *self._of_runs, *asked_about]))
+        # Years of changes to the settings and homes cost a line each, and not a group.
+        alone = {
+            position
+            for group in tree.groups(ruling)
+            for position in open_ended(group.summary, manifest.period, manifest.own_tags)
+        }
+        opened.update(map(group_of, {*self._read, *self._of_runs, *asked_about} - alone))
         opened.update(range(1, group_of(chained_to) + 1))
-        self.stretches = stretches_of(opened, size)
-        self.summaries = [
-            GROUP * number for number in ruling
-        ]  # the positions of those that rule out the rest
+        self.stretches = stretches_of(opened, size, alone)
+        # The positions of the summaries that rule out all other events.
+        self.summaries = [GROUP * number for number in ruling]
 
     def is_full(self, row: Row) -> bool:
         """Whether an own or public event's payload is shown."""
@@ -68,15 +69,6 @@ class ListedEvents:
     def has_arrays(self, row: Row) -> bool:
         """Whether a full event's arrays are too. Every list of homes overlaps the period, but few were read."""
         return row.position in self._read or row.position in self._of_runs or not is_open_ended(row)
-
-    def checkpoints_to_show(self, positions: Sequence[int]) -> set[int]:
-        """Of the ledger's checkpoints, those whose leaves let an auditor hold the file to their own copies."""
-        positions = positions[: bisect_left(positions, self._size)]
-        after_each = (bisect_left(positions, stretch[-1]) for stretch in self.stretches)
-        return {
-            *positions[-_RECENT_CHECKPOINTS:],
-            *(positions[at] for at in after_each if at < len(positions)),
-        }
 
     def _days_of(self, intervals: Iterable[Interval]) -> Interval:
         starts, ends = zip(*((each.start, each.end - each.end.resolution) for each in intervals), strict=True)

@@ -27,6 +27,9 @@ from pipelines.queries.history import Selection
 from pipelines.queries.table_files import output_file, write_csv
 from pipelines.queries.tables import GENERAL_TABLES, ExportTable, strategy_tables
 
+# An auditor's copy of the checkpoints is seldom older than this many.
+_RECENT_CHECKPOINTS = 72
+
 
 @dataclass(frozen=True)
 class Exported:
@@ -60,11 +63,19 @@ def export_audit(
         view = replace(selection, period=view.interval, head=manifest.checkpoint.position).view(ledger)
         with ZipFile(file, "w", ZIP_DEFLATED) as zip_file:
             zip_file.comment = b"0" * file_format.SIGNATURE_LENGTH
-            exported = _Writer(zip_file, ledger, manifest, view, held).write(store.positions(ledger.name))
+            exported = _Writer(zip_file, ledger, manifest, view, held).write(
+                _likely_held(store, manifest.checkpoint)
+            )
         signature = signer.sign(file_format.signed_message(file))
         file.seek(-file_format.SIGNATURE_LENGTH, 2)
         file.write(signature.encode())
     return exported
+
+
+def _likely_held(store: CheckpointStore, own: Checkpoint) -> list[int]:
+    """The positions at which an auditor's copy of the checkpoints may end: lately, or at the upgrade from 1.0."""
+    earlier = [position for position in store.positions(own.ledger) if position < own.position]
+    return list(filter(None, [store.last_without_root(own.ledger), *earlier[-_RECENT_CHECKPOINTS:]]))
 
 
 class _Writer:
@@ -85,7 +96,7 @@ class _Writer:
     def write(self, checkpoints: Sequence[int]) -> Exported:
         view, contents, signed = self._view, self._contents, self._manifest.checkpoint
         shown = {
-            *contents.checkpoints_to_show(checkpoints),
+            *checkpoints,
             *(other.position for other in self._held),
             signed.position,
         }

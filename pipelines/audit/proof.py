@@ -1,12 +1,13 @@
 """An audit file's proof: making it from the ledger's tree, and checking it against the signed root."""
 
-from bisect import bisect_right
-from collections.abc import Collection, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from domain.core.errors import Failure
 from persistence.signing import merkle
 from persistence.signing.checkpoint_store import Checkpoint
-from persistence.signing.summaries import GROUP, leaf_of, reach, rules_out, summary_hash
+from persistence.signing.summaries import GROUP, leaf_of, open_ended, reach, rules_out, summary_hash
 from persistence.signing.tree import StoredTree
 from pipelines.audit.file_format import Leaf, Manifest, Proof, Stretch
 
@@ -49,6 +50,20 @@ def make_proof(
     )
 
 
+class WholeChain(NamedTuple):
+    """A file of release 1.0 has a line for every event, so the chain alone ties it to any checkpoint."""
+
+    hashes: Mapping[int, bytes]
+
+    def shows(self, position: int) -> bool:
+        """Whether the file has this event's hash."""
+        return position in self.hashes
+
+    def matches(self, checkpoint: Checkpoint) -> bool:
+        """Whether the events up to a shown one are those that a checkpoint signed."""
+        return self.hashes.get(checkpoint.position, b"").hex() == checkpoint.hash
+
+
 class ShownTree:
     """The part of a ledger's tree that a file shows."""
 
@@ -77,24 +92,39 @@ class ShownTree:
             or merkle.hash_of((0, checkpoint.position), self._known).hex() == checkpoint.root
         )
 
-    def require_complete(self, manifest: Manifest, of_period: Sequence[int]) -> None:
+    def require_complete(
+        self, manifest: Manifest, of_period: Sequence[int], held: Iterable[Checkpoint]
+    ) -> None:
         """Every event has a line, or a signed summary says that it is another party's or of another time.
 
-        `of_period` are the sorted positions of the period's events that the file shows.
+        `of_period` are the sorted positions of the events with an end that the file shows for the period. `held`
+        are earlier checkpoints, with whose summaries those in the file must agree.
         """
+        period, tags = manifest.period, manifest.own_tags
+        skipped = list(self._skipped(manifest))
+        for stretch in skipped:
+            require(
+                bisect_left(of_period, stretch.start) == bisect_left(of_period, stretch.stop),
+                f"its summary of the events up to {stretch[-1]} denies one that it shows",
+            )
+            self._require_lines(open_ended(self._proof.summaries[stretch[-1]], period, tags))
+        for checkpoint in held:
+            for last, summary in checkpoint.summaries.items():
+                self._require_lines(open_ended(summary, period, tags))
+                # One that was made later, and covers the same events and more, cannot say less.
+                require(
+                    rules_out(summary, period, tags) or not any(last in each[:-1] for each in skipped),
+                    f"it leaves out an event of the period, which {checkpoint.label} vouches for",
+                )
+
+    def _skipped(self, manifest: Manifest) -> Iterator[range]:
+        """The stretches that summaries rule out. All other events must have lines."""
         position = self._size
         while position:
-            summary = (
-                self._proof.summaries.get(position)
-                if position % GROUP == 0 and self.shows(position)
-                else None
-            )
-            if summary is not None and rules_out(summary, manifest.period, manifest.own_tags):
+            has_summary = position % GROUP == 0 and self.shows(position) and position in self._proof.summaries
+            if has_summary and rules_out(self._proof.summaries[position], manifest.period, manifest.own_tags):
                 before = position - GROUP * reach(position // GROUP)
-                require(
-                    bisect_right(of_period, before) == bisect_right(of_period, position),
-                    f"its summary of the events up to {position} denies one that it shows",
-                )
+                yield range(before + 1, position + 1)
                 position = before
             else:
                 require(
@@ -102,6 +132,10 @@ class ShownTree:
                     f"it leaves out events up to {position}, which may be of the period",
                 )
                 position -= 1
+
+    def _require_lines(self, positions: set[int]) -> None:
+        if lacking := [position for position in positions if position not in self._listed]:
+            raise AuditFailed(f"it leaves out event {min(lacking)}, which holds until further notice")
 
     def _known(self, node: merkle.Node) -> bytes | None:
         # Kept, since every checkpoint's root is made of the same few nodes.

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 from zipfile import BadZipFile, ZipFile
 
 from domain.accounting.entries import Book
@@ -22,18 +22,18 @@ from domain.core.run_events import RunCompleted
 from persistence.ledger.arrays import ArrayReader, DamagedArray, StoredArray, referenced_arrays
 from persistence.ledger.fact_cache import FactCache
 from persistence.ledger.rows import Row, decode_rows, first_hash, link
-from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore
-from persistence.signing.continuations import continued_by
+from persistence.signing.checkpoint_store import CheckpointStore
 from persistence.signing.keys import is_signed, with_successors
 from pipelines.audit import file_format
 from pipelines.audit.file_format import Manifest, Proof, Stretch
-from pipelines.audit.proof import AuditFailed, ShownTree, require
+from pipelines.audit.held_checkpoints import Compared, compare, genuine_checkpoints
+from pipelines.audit.proof import AuditFailed, ShownTree, WholeChain, require
 from pipelines.engine.model import View
 from pipelines.queries.history import StoredEvent
 from pipelines.queries.table_files import write_csv
 from pipelines.queries.tables import GENERAL_TABLES, ExportTable, Rows, entries_in, statement_lines
 
-_LARGEST_MANIFEST_BYTES = 2**22
+_LARGEST_MANIFEST_BYTES = 2**26
 _MALFORMED = (
     *(BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError),
     *(ValueError, KeyError, TypeError, AttributeError, OverflowError),
@@ -49,9 +49,7 @@ class AuditFile:
         # Of every event with a line that is the aggregator's or public, shown in full or not.
         self.index = EventIndex(self.load)
         self.hidden = self.arrays = 0
-        # Of the auditor's own checkpoints: those matched, those beyond the file's end, and those of
-        # release 1.0 whose events it does not all list.
-        self.checkpoints = self.later_checkpoints = self.uncompared_checkpoints = 0
+        self.compared = Compared()
         self._arrays, self._cache = ArrayReader(self.stored_arrays), FactCache()
 
     def decode(self, rows: Sequence[Row]) -> list[Fact[Any]]:
@@ -117,19 +115,22 @@ def _verify(file: BinaryIO, keys: set[str], held: CheckpointStore | None) -> Aud
     require(len(set(names)) == len(names), "it holds two members with one name")
 
     audit, proof = AuditFile(zip_file, manifest), _proof(zip_file, manifest)
-    others = _held_checkpoints(checkpoint, held, trusted) if held else []
+    others = genuine_checkpoints(checkpoint, held, trusted) if held else []
     with zip_file.open(file_format.CHAIN) as chain:
         hashes, withheld = _read_chain(audit, proof.stretches, io.BufferedReader(chain))  # type: ignore[type-var]
-    tree = (
-        _WholeChain(hashes)
-        if manifest.format != file_format.FORMAT
-        else ShownTree(proof, checkpoint.position, hashes)
-    )
+    has_tree = manifest.format == file_format.FORMAT
+    tree = ShownTree(proof, checkpoint.position, hashes) if has_tree else WholeChain(hashes)
     require(tree.matches(checkpoint), f"its events do not lead to {checkpoint.label}")
+    audit.compared = compare(checkpoint, others, tree, proof.chained_to)
     if isinstance(tree, ShownTree):
-        of_period = (at for at, row in audit.rows.items() if file_format.overlaps(row, manifest.period))
-        tree.require_complete(manifest, sorted(of_period))
-    _compare_with(others, audit, tree, proof.chained_to)
+        of_period = sorted(
+            position
+            for position, row in audit.rows.items()
+            if file_format.overlaps(row, manifest.period) and not file_format.is_open_ended(row)
+        )
+        tree.require_complete(
+            manifest, of_period, (each for each in others if each.position <= checkpoint.position)
+        )
     _check_arrays(audit, _check_runs(audit, hashes.keys() - withheld.keys(), withheld))
     _check_books(audit, zip_file)
     return audit
@@ -144,67 +145,11 @@ def _proof(zip_file: ZipFile, manifest: Manifest) -> Proof:
     return Proof(stretches=(whole,), leaves=(), summaries={}, summary_hashes={}, nodes=())
 
 
-class _WholeChain(NamedTuple):
-    """A file of release 1.0 has a line for every event, so the chain alone ties it to any checkpoint."""
-
-    hashes: dict[int, bytes]
-
-    def shows(self, position: int) -> bool:
-        return position in self.hashes
-
-    def matches(self, checkpoint: Checkpoint) -> bool:
-        return self.hashes.get(checkpoint.position, b"").hex() == checkpoint.hash
-
-
 def _check_signature(file: BinaryIO, key: str) -> None:
     content = file_format.signed_message(file)
     signature = file.read().decode("latin-1")
     is_genuine = bool(re.fullmatch("[0-9a-f]+", signature)) and is_signed(content, key, signature)
     require(is_genuine, "it was changed after it was signed")
-
-
-def _held_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str]) -> list[Checkpoint]:
-    checkpoints = held.of_ledger(own.ledger)
-    if not checkpoints:
-        raise InputError(f"{held.folder} holds no checkpoint of ledger {own.ledger}")
-    trusted = with_successors(trusted, held.handovers())
-    for other in checkpoints:
-        require(not (fault := other.fault(own.ledger, trusted)), fault)
-        is_cut = other.position > own.position and other.signed_at < own.signed_at
-        require(not is_cut, f"its tail was cut off: it ends at event {own.position}, before {other.label}")
-    return checkpoints
-
-
-def _compare_with(
-    held: list[Checkpoint], audit: AuditFile, tree: ShownTree | _WholeChain, chained_to: int
-) -> None:
-    """Each held checkpoint must be tied to the file, since the operator chooses which leaves to show.
-
-    One whose leaf is shown is compared, and vouches for those that it continues. One of release 1.0 signed only the
-    chain, which the file has unbroken from the first event up to `chained_to`.
-    """
-    own = audit.manifest.checkpoint
-    earlier = [other for other in held if other.position <= own.position]
-    later = held[len(earlier) :]
-    shown = [other for other in earlier if tree.shows(other.position)]
-    for other in shown:
-        require(tree.matches(other), f"it does not match {other.label}")
-    continued = continued_by([own, *shown], [other for other in earlier if not tree.shows(other.position)])
-    tied = {each.signature for each in (*shown, *continued) if each.root or each.position <= chained_to}
-    apart = [other for other in earlier if other.signature not in tied]
-    tied_to = max((other.position for other in earlier if other.signature in tied), default=0)
-    lacking = [other for other in apart if other.root or other.position > tied_to]
-    # Or a rewritten tail could be signed with an early date, short of a held checkpoint. Release 1.0's hold no proofs.
-    if later and any(other.root for other in (*earlier, later[0])):
-        between = [other for other in held[:-1] if other.position >= own.position]
-        lacking += [] if own in continued_by(later[-1:], [own, *between]) else later
-    if lacking:
-        raise AuditFailed(
-            f"it cannot be compared with {len(lacking):,} of your checkpoints, of which the last is "
-            f"{lacking[-1].label}; ask the operator for a file that is exported with each of them as --since"
-        )
-    audit.checkpoints, audit.uncompared_checkpoints = len(earlier) - len(apart), len(apart)
-    audit.later_checkpoints = len(later)
 
 
 def _read_chain(

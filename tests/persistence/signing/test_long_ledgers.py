@@ -198,7 +198,7 @@ def test_a_period_is_held_to_the_whole_copy_and_not_only_to_its_newest(files, li
 def test_since_notices_that_later_checkpoints_sign_another_tree(files, live, cli, tmp_path, monkeypatch):
     old = shutil.copy(files[3], tmp_path / "old.json")
     shutil.rmtree(CheckpointStore().folder)
-    monkeypatch.setattr("persistence.signing.tree.summary_of", lambda parts: "{}")
+    monkeypatch.setattr("persistence.signing.tree.summary_of", lambda parts, exact=False: "{}")
     cli("audit", "checkpoint")
     assert "does not continue" in cli("verify", "--since", old, status=1).out
 

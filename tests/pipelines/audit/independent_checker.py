@@ -59,8 +59,8 @@ def tag_and_seal(line):
     )
 
 
-def check(content, public_pem):
-    """Returns the lines that are shown in full."""
+def check(content, public_pem, held=()):
+    """Returns the lines that are shown in full. Of `held` checkpoints, it uses only the summaries."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     manifest = json.loads(archive.read("manifest.json"))
     require(manifest["format"] == "flexledger audit 2", "format")
@@ -79,7 +79,8 @@ def check(content, public_pem):
         if microseconds(line["interval_start"]) < end and start < microseconds(line["interval_end"])
     ]
     require(all("payload" in line for line in of_period), "period")
-    check_completeness(hashes, proof, manifest, start, end, [line["position"] for line in of_period])
+    ending = [line["position"] for line in of_period if line["interval_end"] < "2200"]
+    check_completeness(hashes, proof, manifest, (start, end), ending, held)
     full = [line for line in shown if "payload" in line]
     read = check_runs(archive, of_period, [line for line in shown if "payload" not in line], hashes)
     for line in full:
@@ -99,7 +100,9 @@ def check_signatures(content, manifest, key):
     require(signed["key"] in trusted, "key")
     fields = (signed[name] for name in ("ledger", "position", "hash", "signed_at"))
     require(is_signed(signed["key"], signed["signature"], "flexledger checkpoint 1", *fields), "signatures")
-    fields = (signed[name] for name in ("ledger", "position", "hash", "signed_at", "root"))
+    fields = [signed[name] for name in ("ledger", "position", "hash", "signed_at", "root")]
+    for position in sorted(signed.get("summaries", {}), key=int):
+        fields += [position, signed["summaries"][position]]
     require(is_signed(signed["key"], signed["root_signature"], "flexledger tree 1", *fields), "signatures")
     whole = digest(content[:-128]).hex()
     require(is_signed(signed["key"], content[-128:].decode(), "flexledger audit 1", whole), "signatures")
@@ -143,24 +146,31 @@ def check_root(listed, proof, signed):
     require(hashes.get(signed["position"], b"").hex() == signed["hash"], "chain")
 
 
-def check_completeness(listed, proof, manifest, start_us, end_us, of_period):
-    position, shown = (
-        manifest["checkpoint"]["position"],
-        {leaf["position"] for leaf in proof["leaves"]} | set(listed),
-    )
-    keys = [tag.hex() + ending for tag in own_tags(manifest) for ending in ("", "+")]
+def check_completeness(listed, proof, manifest, period_us, ending, held):
+    def has_no_span(text):
+        spans = [span for tag in own_tags(manifest) for span in json.loads(text).get(tag.hex(), [])]
+        return not any(first * 10**6 < period_us[1] and period_us[0] < last * 10**6 for first, last in spans)
+
+    def check_open_ended(text):
+        pairs = [pair for tag in own_tags(manifest) for pair in json.loads(text).get(f"{tag.hex()}+", [])]
+        require(all(at in listed for start, at in pairs if start * 10**6 < period_us[1]), "completeness")
+
+    earlier = [(int(at), text) for checkpoint in held for at, text in checkpoint.get("summaries", {}).items()]
+    for _, text in earlier:
+        check_open_ended(text)
+    shown = {leaf["position"] for leaf in proof["leaves"]} | set(listed)
+    position = manifest["checkpoint"]["position"]
     while position:
-        if position % 64 == 0 and position in shown and str(position) in proof["summaries"]:
-            spans = [
-                span for key in keys for span in json.loads(proof["summaries"][str(position)]).get(key, [])
-            ]
-            if not any(first * 10**6 < end_us and start_us < last * 10**6 for first, last in spans):
-                covered = max(2**power for power in range(63) if position % 2**power == 0)
-                require(not any(position - covered < each <= position for each in of_period), "completeness")
-                position -= covered
-                continue
-        require(position in listed, "completeness")
-        position -= 1
+        summary = proof["summaries"].get(str(position)) if position % 64 == 0 and position in shown else None
+        if summary and has_no_span(summary):
+            below = position - max(2**power for power in range(63) if position % 2**power == 0)
+            require(not any(below < each <= position for each in ending), "completeness")
+            require(all(has_no_span(text) for at, text in earlier if below < at < position), "completeness")
+            check_open_ended(summary)
+            position = below
+        else:
+            require(position in listed, "completeness")
+            position -= 1
 
 
 def read_array(archive, name):

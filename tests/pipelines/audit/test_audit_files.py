@@ -5,26 +5,20 @@ import re
 import shutil
 import zipfile
 from dataclasses import replace
-from datetime import datetime, timedelta
 from hashlib import sha256
 
 import pytest
 import zstandard
 
 from domain.core.errors import Failure
-from domain.core.events import Fact
-from domain.core.intervals import Interval
-from persistence.ledger.appending import Batch
 from persistence.ledger.arrays import referenced_arrays
-from persistence.signing import checkpoint_store, tree
 from persistence.signing.checkpoint_store import CheckpointStore, own_keys
 from persistence.signing.keys import read_public_keys
-from persistence.signing.summaries import group_of, stretches_of, summary_of
-from pipelines.audit import contents, exporting
 from pipelines.audit.verifying import verified_audit
 from pipelines.queries.tables import GENERAL_TABLES
-from tests.persistence.ledger.samples import as_superuser, reading, without_roots
+from tests.persistence.ledger.samples import as_superuser
 from tests.pipelines.audit import independent_checker
+from tests.pipelines.audit.conftest import members_of
 from tests.pipelines.audit.independent_checker import Refused, tag_and_seal
 from tests.recorded_examples import AWKWARD, END, MIDDLE, START
 from tests.superuser import rewrite, with_more_wear, without_last_run
@@ -33,29 +27,6 @@ from tests.superuser import rewrite, with_more_wear, without_last_run
 @pytest.fixture
 def database(recorded_database):
     return recorded_database
-
-
-@pytest.fixture
-def export(cli, elastic, tmp_path):
-    def write(*options, aggregator="north", ledger=elastic.name):
-        cli(
-            "audit",
-            "export",
-            tmp_path / "audit.zip",
-            "--ledger",
-            ledger,
-            "--aggregator",
-            aggregator,
-            *options,
-        )
-        return tmp_path / "audit.zip"
-
-    return write
-
-
-def members_of(path):
-    with zipfile.ZipFile(path) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
 
 
 def test_a_file_is_checked_and_replayed_with_only_a_public_key(
@@ -341,138 +312,3 @@ def test_a_file_from_before_a_column_was_added_still_verifies(cli, export, publi
     )
     monkeypatch.setitem(GENERAL_TABLES, "statement", wider)
     assert cli("audit", "verify", file, "--key", public_key, "--json").json["ok"]
-
-
-def go_on(ledger, cli, days, runs_a_day=100):
-    """Later days of the aggregator's, each with a checkpoint."""
-    start = ledger.head()[0]
-    for day in range(days):
-        numbers = range(288 * (20 + start + day), 288 * (20 + start + day) + runs_a_day)
-        ledger.append([Batch(f"later {n}", "example-nem", [reading(n, party="north")]) for n in numbers])
-        cli("audit", "checkpoint")
-
-
-def correct_late(ledger):
-    interval = Interval.of(datetime.fromisoformat(f"{MIDDLE}+10:00"), 5)
-    late = Fact(reading(0).event, interval, interval.end + timedelta(days=300), "north")
-    return ledger.append([Batch("late", "example-nem", [late])])[0].first_position
-
-
-def test_a_file_does_not_grow_with_the_ledger_and_still_holds_a_late_event(cli, export, elastic, public_key):
-    def lines_and_bytes():
-        file = export("--from", MIDDLE, "--to", END)
-        assert cli("audit", "replay", file, "--key", public_key, "--json").json["different"] == 0
-        shown = independent_checker.check(file.read_bytes(), public_key.read_bytes())
-        assert late in {line["position"] for line in shown}
-        return len(members_of(file)["chain.jsonl"].splitlines()), file.stat().st_size
-
-    go_on(elastic, cli, days=2, runs_a_day=1000)
-    late = correct_late(elastic)
-    go_on(elastic, cli, days=1, runs_a_day=1000)
-    lines, size_bytes = lines_and_bytes()
-    go_on(elastic, cli, days=3, runs_a_day=10_000)
-    more_lines, more_bytes = lines_and_bytes()
-    # Ten times the events add a few halvings, each of which costs one group.
-    assert more_lines <= lines + 5 * 64 and more_bytes < 1.2 * size_bytes
-
-
-@pytest.mark.parametrize("with_its_summary", [False, True])
-def test_the_keys_holder_cannot_leave_out_a_late_event(
-    cli, export, elastic, public_key, monkeypatch, with_its_summary
-):
-    go_on(elastic, cli, days=5)
-    late = correct_late(elastic)
-    go_on(elastic, cli, days=5)
-
-    class Forgetful(contents.ListedEvents):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            groups = {group_of(position) for stretch in self.stretches for position in stretch}
-            self.stretches = stretches_of(groups - {group_of(late)}, self._size)
-            self.summaries += [64 * group_of(late)] * with_its_summary
-
-    monkeypatch.setattr(exporting, "ListedEvents", Forgetful)
-    file = export("--from", MIDDLE, "--to", END)
-    assert "leaves out events" in cli("audit", "verify", file, "--key", public_key, status=1).out
-    with pytest.raises(Refused, match="completeness"):
-        independent_checker.check(file.read_bytes(), public_key.read_bytes())
-
-
-def test_a_file_fails_unless_it_can_be_compared_with_every_held_checkpoint(
-    cli, export, elastic, public_key, monkeypatch, tmp_path
-):
-    monkeypatch.setattr(contents, "_RECENT_CHECKPOINTS", 1)
-    go_on(elastic, cli, days=9, runs_a_day=150)
-    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
-    *earlier, newest = sorted((held / "ledgers" / elastic.name).iterdir())
-    go_on(elastic, cli, days=9, runs_a_day=150)
-
-    def verified(*options, status=0):
-        file = export("--from", MIDDLE, "--to", END, *options)
-        return cli(
-            "audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json", status=status
-        ).json
-
-    assert "--since" in verified(status=1)["problems"][0]
-    assert verified("--since", newest)["checkpoints"] == 9
-    for file in earlier:
-        file.unlink()
-    assert "--since" in verified(status=1)["problems"][0]
-    assert verified("--since", newest)["checkpoints"] == 1
-
-
-def test_a_rewrite_is_not_excused_by_new_checkpoints_that_were_added_to_the_copy(
-    cli, export, elastic, public_key, tmp_path
-):
-    go_on(elastic, cli, days=2, runs_a_day=1000)
-    held = shutil.move(CheckpointStore().folder, tmp_path / "held")
-    rewrite(elastic, with_more_wear)
-    go_on(elastic, cli, days=1, runs_a_day=1000)
-    file = export("--from", MIDDLE, "--to", END)
-    shutil.copytree(CheckpointStore().folder, held, dirs_exist_ok=True)
-    refused = cli("audit", "verify", file, "--key", public_key, "--checkpoints", held, status=1).out
-    assert "cannot be compared with 2 of your checkpoints" in refused
-
-
-def test_later_checkpoints_must_continue_the_files_own(
-    cli, export, elastic, public_key, monkeypatch, tmp_path
-):
-    file, size = export(), elastic.head()[0]
-    go_on(elastic, cli, days=2, runs_a_day=5)
-    held = shutil.move(CheckpointStore().folder, tmp_path / "held")
-    verify = ("audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json")
-    assert cli(*verify).json["later_checkpoints"] == 2
-
-    rewrite(elastic, lambda rows: with_more_wear(rows[: size + 1]))
-    monkeypatch.setattr(checkpoint_store, "now_text", lambda: "2025-01-16T00:00:00.000Z")
-    min((held / "ledgers" / elastic.name).iterdir()).unlink()
-    export()
-    assert "cannot be compared" in cli(*verify, status=1).json["problems"][0]
-
-
-def test_a_summary_that_denies_a_shown_event_is_refused(cli, export, elastic, public_key, monkeypatch):
-    monkeypatch.setattr(tree, "summary_of", lambda parts: summary_of([]))
-    file = export("--from", MIDDLE, "--to", END)
-    assert "denies one that it shows" in cli("audit", "verify", file, "--key", public_key, status=1).out
-    with pytest.raises(Refused, match="completeness"):
-        independent_checker.check(file.read_bytes(), public_key.read_bytes())
-
-
-def test_a_checkpoint_of_1_0_is_compared_only_through_the_whole_chain(
-    cli, export, elastic, public_key, tmp_path
-):
-    go_on(elastic, cli, days=1, runs_a_day=1000)
-    without_roots()
-    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
-    [old] = (held / "ledgers" / elastic.name).iterdir()
-
-    def verified(folder, *options, status=0):
-        file = export("--from", MIDDLE, "--to", END, *options)
-        return cli(
-            "audit", "verify", file, "--key", public_key, "--checkpoints", folder, "--json", status=status
-        ).json
-
-    assert "--since" in verified(held, status=1)["problems"][0]
-    assert verified(held, "--since", old)["checkpoints"] == 1
-    found = verified(CheckpointStore().folder)
-    assert (found["checkpoints"], found["uncompared_checkpoints"]) == (1, 1)
