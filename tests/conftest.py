@@ -1,21 +1,23 @@
 """Real PostgreSQL for every test that wants it: one server a process, and a fresh database a test."""
 
+import csv
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
 from sqlalchemy import create_engine, text
 
+from ops.manual.environment import VARIABLES
 from persistence.ledger.ledger import Ledger
 from persistence.server.database import connect, open_database
 from persistence.server.embedded import EmbeddedServer
@@ -43,6 +45,17 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_environment(tmp_path_factory):
+    """Tests sign, archive and delete, so none may find the folders or servers of whoever runs them."""
+    with pytest.MonkeyPatch.context() as patched:
+        for name in VARIABLES:
+            patched.delenv(name, raising=False)
+        patched.setenv("FLEXLEDGER_HOME", str(tmp_path_factory.mktemp("home")))
+        patched.setenv("no_proxy", "*")
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = ROOT.parent / "shared"
@@ -54,7 +67,7 @@ def shared():
 @pytest.fixture(scope="session")
 def server_url():
     """Its database is the template of the tests' own, so nothing may stay connected to it."""
-    home = Path(tempfile.mkdtemp(prefix="flexledger-test-"))
+    home = Path(mkdtemp(prefix="flexledger-test-"))
     server = EmbeddedServer(home)
     url = server.start()
     engine = open_database(url)
@@ -124,6 +137,10 @@ class Finished:
     def json(self):
         return json.loads(self.out)
 
+    @property
+    def rows(self):
+        return list(csv.DictReader(io.StringIO(self.out)))
+
 
 @pytest.fixture
 def cli(database, capsys, monkeypatch):
@@ -157,11 +174,6 @@ def spawn(database):
     for process in started:
         process.kill()
         process.communicate()
-
-
-@pytest.fixture(autouse=True)
-def no_proxy(monkeypatch):
-    monkeypatch.setenv("no_proxy", "*")
 
 
 @pytest.fixture

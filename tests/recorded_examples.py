@@ -57,13 +57,12 @@ def recorded(new_database, tmp_path_factory):
 
 @pytest.fixture
 def recorded_database(recorded, monkeypatch, tmp_path):
-    url = recorded.url.set(database=f"audit_{next(_copies)}")
+    url = recorded.url.set(database=f"recorded_{next(_copies)}")
     admin = connect(url.set(database="template1")).execution_options(isolation_level="AUTOCOMMIT")
     with admin.connect() as connection:
         connection.execute(text(f"CREATE DATABASE {url.database} TEMPLATE {recorded.url.database}"))
     monkeypatch.setenv("FLEXLEDGER_DATABASE_URL", url.render_as_string())
     monkeypatch.setenv("FLEXLEDGER_HOME", str(tmp_path / "home"))
-    monkeypatch.delenv("FLEXLEDGER_CHECKPOINTS", raising=False)
     engine = connect(url)
     yield engine
     engine.dispose()
