@@ -165,11 +165,11 @@ def backtest(
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}")
-    file = portfolio._file.with_changes(foresight=foresight, ignore_network=ignore_network)
-    period = parse_period(str(start), str(end), file.portfolio.timezone, ("start", "end"))
+    changed = portfolio._file.with_changes(foresight=foresight, ignore_network=ignore_network)
+    period = parse_period(str(start), str(end), changed.portfolio.timezone, ("start", "end"))
     names = [strategies] if isinstance(strategies, str) else strategies
     with _database_errors():
-        results = compare_strategies(file, period, names or [file.portfolio.strategy], jobs=jobs)
+        results = compare_strategies(changed, period, names or [changed.portfolio.strategy], jobs=jobs)
     return [Result(*(getattr(result, each.name) for each in fields(Result))) for result in results]
 
 

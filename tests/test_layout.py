@@ -6,7 +6,7 @@ from pkgutil import resolve_name
 
 import grimp
 
-from pipelines.feeds.formats import FILE_FORMATS, TABLE_FORMATS
+from pipelines.feeds.formats import FILE_FORMATS, SHEET_FORMATS, TABLE_FORMATS
 from tests.conftest import ROOT
 
 PACKAGES = ("domain", "persistence", "pipelines", "ops")
@@ -38,5 +38,6 @@ def test_a_class_name_means_one_thing():
 
 
 def test_every_listed_reader_exists():
-    for known in (*FILE_FORMATS, *TABLE_FORMATS):
-        assert callable(resolve_name(f"pipelines.feeds.{known.reader}"))
+    readers = [known.reader for known in (*FILE_FORMATS, *SHEET_FORMATS, *TABLE_FORMATS)]
+    for function in (*readers, *(known.test for known in SHEET_FORMATS)):
+        assert callable(resolve_name(f"pipelines.feeds.{function}"))

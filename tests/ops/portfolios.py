@@ -11,6 +11,8 @@ from tests.pipelines.markets.nem.fleets import events_of
 EVENING = datetime(2025, 1, 15, 8, tzinfo=UTC)  # 18:00 in the NEM
 MIDNIGHT = EVENING - timedelta(hours=18)
 FIVE_MINUTES = timedelta(minutes=5)
+# The European example, and the start of 17 March on its clock.
+COMMUNITY, COMMUNITY_MIDNIGHT = "example-europe", datetime(2026, 3, 16, 23, tzinfo=UTC)
 
 _HOMES = """\
 home,aggregator,feeder,bus,profile,pv_kw,battery_kw,battery_kwh,initial_kwh,wear_cost_per_mwh

@@ -1,28 +1,22 @@
-"""The physics of cars and buildings, and their columns in the homes file."""
+"""The physics of cars and buildings."""
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 from domain.assets.day import DayConditions, with_lookahead
-from domain.assets.ev import Evs, ev_stores, habitual_stays, missed_kwh, plugged_in
+from domain.assets.ev import ev_stores, habitual_stays, missed_kwh, plugged_in
 from domain.assets.fleet import Fleet
 from domain.assets.heat_pump import cold_degree_hours, heat_pump_stores
 from domain.assets.homes import Homes
-from domain.assets.membership import Membership
 from domain.assets.planner import best_plan, one_price
 from domain.assets.stores import follow
-from domain.core.errors import InputError
 from domain.core.intervals import Interval
 from domain.core.local_clock import step_edges_s
 from domain.core.quarter_hours import MARKET_TIMEZONE
 from domain.markets.europe.schedule import schedule_day
-from pipelines.feeds.homes.devices import read_devices
-from pipelines.feeds.publications import to_facts
-from pipelines.feeds.reader import read_data
-from pipelines.feeds.tabular.options import DataOptions
-from pipelines.feeds.tabular.source import SourceFile, read_source
-from tests.domain.markets.europe.cases import DAY, cars, pumps, stamps
+from tests.domain.assets.fleets import DAY, cars, pumps
+from tests.domain.markets.europe.cases import stamps
 
 UNKNOWN = np.array([np.nan])
 NOON_TO_NOON = Interval.of(DAY.start.replace(day=10, hour=11), 1440)
@@ -111,57 +105,3 @@ def test_devices_together_keep_within_the_homes_connection():
     price = np.random.default_rng(0).uniform(0, 300, 96)
     position_kw = schedule_day(fleet, conditions, np.full(3, np.nan), price, 15).position_kw
     assert (position_kw.min(), position_kw.max()) == pytest.approx((-8, 4))
-
-
-def devices_in(text):
-    return read_devices(SourceFile("homes.csv", text.encode()))
-
-
-def test_scale_multiplies_a_homes_devices_but_not_its_temperatures():
-    read = devices_in(
-        "home,aggregator,scale,ev_kw,ev_kwh,ev_arrival,heat_pump_kw,building_loss_kw_per_c,building_mass_kwh_per_c\n"
-        "a,x,10,7,50,17:30,,,\nb,x,2,,,,3,0.2,6\nc,y,1,,,,,,\n"
-    )
-    evs, pump = read["x"].evs, read["x"].heat_pumps
-    assert (evs.home[0], evs.charge_kw[0], evs.target_kwh[0], evs.arrival_hour[0]) == ("a", 70, 400, 17.5)
-    assert (pump.home[0], pump.loss_kw_per_c[0], pump.mass_kwh_per_c[0], pump.initial_c[0]) == (
-        "b",
-        0.4,
-        12,
-        20.5,
-    )
-    assert len(read["y"].evs) == len(read["y"].heat_pumps) == len(Evs.none())
-
-
-@pytest.mark.parametrize(
-    ("columns", "cells", "message"),
-    [
-        ("ev_kw,ev_kwh,ev_target_kwh", "7,40,50", "line 2: ev_target_kwh is more than ev_kwh"),
-        ("ev_kw,ev_kwh,ev_arrival", "7,40,evening", "line 2: ev_arrival is 'evening', not a time of day"),
-        ("ev_kw,ev_kwh,ev_arival", "7,40,18:00", "unknown column 'ev_arival'; did you mean"),
-        ("ev_kw,ev_kwh", ",40", "line 2: ev_kwh is given without ev_kw"),
-        ("heat_pump_kw", "3", "no column 'building_loss_kw_per_c'"),
-        (
-            "heat_pump_kw,comfort_min_c,comfort_max_c",
-            "3,23,20",
-            "line 2: comfort_min_c is above comfort_max_c",
-        ),
-    ],
-)
-def test_a_wrong_device_is_refused_with_its_line(columns, cells, message):
-    with pytest.raises(InputError, match=message):
-        devices_in(f"home,aggregator,{columns}\na,x,{cells}\n")
-
-
-def test_the_trondheim_sessions_are_read_and_known_only_after_they_end(shared):
-    import pandas as pd
-
-    path = shared / "data/households/ev-charging-trondheim.csv"
-    table = pd.read_csv(path, sep=";", decimal=",").dropna(subset="End_plugout")
-    facts = to_facts(
-        read_data(read_source(path), DataOptions(), MARKET_TIMEZONE), "NO3", Membership.of([]), None
-    )
-    assert sum(len(fact.event.driver) for fact in facts) == len(table)
-    assert sum(fact.event.drawn_kwh.sum() for fact in facts) == pytest.approx(table["El_kWh"].sum())
-    assert all(fact.known_at.timestamp() >= fact.event.leaves_s.max() for fact in facts)
-    assert facts[0].interval.start.isoformat() == "2018-12-21T09:20:00+00:00"

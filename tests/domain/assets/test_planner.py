@@ -9,7 +9,7 @@ from domain.assets.planner import DevicePrices, best_plan, best_plan_and_margins
 from domain.assets.stores import build_stores, follow
 from ops.benchmarks.peers.highs_battery import WarmBattery
 from ops.benchmarks.peers.pyomo_device import solve_device
-from tests.domain.markets.europe.cases import day_of_stores, mixed_fleet
+from tests.domain.assets.fleets import day_of_stores, mixed_fleet
 
 
 def battery(steps, initial_kwh, capacity_kwh=10.0, power_kw=5.0, efficiency=0.9, step_hours=1.0):

@@ -27,9 +27,8 @@ def test_no_set_point_takes_a_home_past_a_limit_that_it_can_keep(seed):
     model, stores, fleet = problem.model, problem.stores, problem.model.fleet
     wanted_kw = random.normal(0, 6, stores.min_kw.shape)
     done = simulate(model, stores, wanted_kw, random.choice([np.inf, 0, 2], model.pv_kw.shape))
-    assert (done.net_kw <= model.export_limit_kw + 1e-8).all() and (
-        -done.net_kw <= model.import_limit_kw + 1e-8
-    ).all()
+    assert (done.net_kw <= model.export_limit_kw + 1e-8).all()
+    assert (-done.net_kw <= model.import_limit_kw + 1e-8).all()
     assert (done.pv_kw + fleet.of_batteries(done.power_kw) <= fleet.homes.hybrid_kva[:, None] + 1e-8).all()
     fixed = ~fleet.homes.pv_curtailable
     assert done.pv_kw[fixed] == pytest.approx(model.pv_kw[fixed])

@@ -1,4 +1,4 @@
-"""Generated cases and bids."""
+"""Generated feeders, and bids at their buses."""
 
 import numpy as np
 

@@ -77,7 +77,7 @@ def test_a_collapse_is_missing_and_counts_as_a_violation():
     assert flow.excess(feeder.limits())[1].max() < 0
 
 
-def _feeder(types, ends):
+def small_feeder(types, ends):
     buses = [(label, kind, 0.1, 0, 0, 0) for label, kind in enumerate(types, 1)]
     branches = [(start, end, 0.01, 0.01, 0, 0, 0, status) for start, end, status in ends]
     return feeder_of(parse_case(case_text(buses, branches).encode(), "generated.m"))
@@ -95,15 +95,15 @@ def _feeder(types, ends):
 )
 def test_only_a_tree_is_a_feeder(types, ends, complaint):
     with pytest.raises(InputError, match=complaint):
-        _feeder(types, ends)
+        small_feeder(types, ends)
 
 
 def test_open_lines_and_isolated_buses_are_left_out():
-    feeder = _feeder((3, 1, 1, 4), [(1, 2, 1), (2, 3, 1), (3, 1, 0), (3, 4, 1)])
+    feeder = small_feeder((3, 1, 1, 4), [(1, 2, 1), (2, 3, 1), (3, 1, 0), (3, 4, 1)])
     assert feeder.bus.tolist() == ["1", "2", "3"]
 
 
 def test_two_sources_feed_their_own_trees():
-    voltage_pu = power_flow(_feeder((3, 3, 1, 1), [(1, 3, 1), (2, 4, 1)]), np.zeros(4)).voltage_pu[0]
+    voltage_pu = power_flow(small_feeder((3, 3, 1, 1), [(1, 3, 1), (2, 4, 1)]), np.zeros(4)).voltage_pu[0]
     assert voltage_pu[:2].tolist() == [1.0, 1.0]
     assert voltage_pu[2] == voltage_pu[3] == pytest.approx(0.999, abs=1e-5)

@@ -44,7 +44,7 @@ def told(request, api, cli, tmp_path):
         if not is_nem:
             cli("run", "day-ahead", portfolio, "--at", DAY)
         cli("run", "rolling" if is_nem else "imbalance", portfolio, "--at", start.isoformat())
-        api.now = datetime.fromtimestamp(start.timestamp() + 290, UTC) + pd.Timedelta(seconds=5)
+        api.now = datetime.fromtimestamp(start.timestamp() + 295, UTC)
         [set_point] = client.get("set-points").json()["set_points"]
         assert cli("replay", "--json").json["different"] == 0
         return set_point.get("ev_kw", 0), set_point["heat_pump_kw"]

@@ -12,23 +12,23 @@ from tests.ops.portfolios import EVENING, FIVE_MINUTES, get, post, readings, wri
 
 OPERATOR, AGGREGATOR, NETWORK, AUDITOR = EVERYONE = ("operator", "aggregator", "network-operator", "auditor")
 BOOK_READERS = (OPERATOR, AGGREGATOR, AUDITOR)
-ROOT = "/v1/portfolios/{portfolio}"
+PORTFOLIO = "/v1/portfolios/{portfolio}"
 ROLES = {
     "GET /v1/portfolios": EVERYONE,
-    f"POST {ROOT}/halt": (OPERATOR,),
-    f"POST {ROOT}/resume": (OPERATOR,),
-    f"POST {ROOT}/telemetry": (OPERATOR, AGGREGATOR),
-    f"POST {ROOT}/meter-readings": (OPERATOR, AGGREGATOR),
-    f"GET {ROOT}/set-points": (OPERATOR, AGGREGATOR),
-    f"POST {ROOT}/network-limits": (OPERATOR, NETWORK),
-    f"POST {ROOT}/flexibility": (OPERATOR, NETWORK),
-    f"POST {ROOT}/uftp": (OPERATOR, NETWORK),
-    f"POST {ROOT}/congestion-bids": (OPERATOR, AGGREGATOR),
-    f"POST {ROOT}/congestion-calls": (OPERATOR, NETWORK),
-    f"POST {ROOT}/clearings": (OPERATOR,),
-    f"GET {ROOT}/events": EVERYONE,
-    f"GET {ROOT}/events/{{position}}": EVERYONE,
-    f"GET {ROOT}/statements": BOOK_READERS,
+    f"POST {PORTFOLIO}/halt": (OPERATOR,),
+    f"POST {PORTFOLIO}/resume": (OPERATOR,),
+    f"POST {PORTFOLIO}/telemetry": (OPERATOR, AGGREGATOR),
+    f"POST {PORTFOLIO}/meter-readings": (OPERATOR, AGGREGATOR),
+    f"GET {PORTFOLIO}/set-points": (OPERATOR, AGGREGATOR),
+    f"POST {PORTFOLIO}/network-limits": (OPERATOR, NETWORK),
+    f"POST {PORTFOLIO}/flexibility": (OPERATOR, NETWORK),
+    f"POST {PORTFOLIO}/uftp": (OPERATOR, NETWORK),
+    f"POST {PORTFOLIO}/congestion-bids": (OPERATOR, AGGREGATOR),
+    f"POST {PORTFOLIO}/congestion-calls": (OPERATOR, NETWORK),
+    f"POST {PORTFOLIO}/clearings": (OPERATOR,),
+    f"GET {PORTFOLIO}/events": EVERYONE,
+    f"GET {PORTFOLIO}/events/{{position}}": EVERYONE,
+    f"GET {PORTFOLIO}/statements": BOOK_READERS,
     "GET /metrics": (OPERATOR, AUDITOR),
     "GET /": EVERYONE,
     "GET /pages/{portfolio}": BOOK_READERS,

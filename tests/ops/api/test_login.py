@@ -84,12 +84,8 @@ def test_only_an_operators_own_form_with_a_reason_halts(api, browser, live):
         assert (
             browser.post("/login", data={"token": api.token("auditor")}, headers=foreign).status_code == 403
         )
-    assert [halt(form_key=key, reason=reason) for reason in ("", "  ", "a\0", "x" * 20_000)] == [
-        422,
-        422,
-        422,
-        413,
-    ]
+    assert [halt(form_key=key, reason=reason) for reason in ("", "  ", "a\0")] == [422] * 3
+    assert halt(form_key=key, reason="x" * 20_000) == 413
     assert browser.post("/v1/portfolios/fleet/halt", json={"reason": "drill"}).status_code == 401
     assert current_halt(live, "fleet") is None
 

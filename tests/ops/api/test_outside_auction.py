@@ -1,7 +1,5 @@
 """Bidding in someone else's auction, from its call to the books."""
 
-import csv
-import io
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -15,7 +13,6 @@ from persistence.ledger.ledger import Ledger
 from pipelines.live import recording
 from pipelines.live.runner import LiveRunner
 from pipelines.portfolio.file import load_portfolio
-from tests.counterparty import listening
 from tests.domain.markets.europe.cases import known_in, write_portfolio
 from tests.ops.portfolios import get, post
 
@@ -45,19 +42,19 @@ def recorded(live, event_type, **which):
 
 
 def statement(cli, *options):
-    lines = csv.DictReader(io.StringIO(cli("export", "statement", *options).out))
+    lines = cli("export", "statement", *options).rows
     return {(line["party"], line["market"]): float(line["amount"]) for line in lines}
 
 
 def entries(cli):
-    rows = list(csv.DictReader(io.StringIO(cli("export", "entries").out)))
+    rows = cli("export", "entries").rows
     keys = {(row["party"], row["market"]) for row in rows}
     return {
         key: sum(float(row["amount"]) for row in rows if (row["party"], row["market"]) == key) for key in keys
     }
 
 
-class Trading:
+class Bidder:
     """A portfolio whose bids go over HTTP, on a clock that the test sets."""
 
     def __init__(self, cli, live, api, path, auctioneer):
@@ -77,18 +74,15 @@ class Trading:
 
 
 @pytest.fixture
-def trading(cli, live, api, tmp_path, monkeypatch):
-    monkeypatch.setenv("no_proxy", "*")
-    with listening() as auctioneer:
+def trading(cli, live, api, tmp_path, counterparty):
+    def start(**changes):
+        tables = (
+            "[redispatch]\nshortfall_penalty_per_mwh = 100\n"
+            f'[trading]\ngateway = "http"\n[operations]\ngateway_url = "{counterparty.url}"'
+        )
+        return Bidder(cli, live, api, write(tmp_path, tables, **changes), counterparty)
 
-        def start(rules="", **more):
-            tables = (
-                f"[redispatch]\nshortfall_penalty_per_mwh = 100\n{rules}\n"
-                f'[trading]\ngateway = "http"\n[operations]\ngateway_url = "{auctioneer.url}"'
-            )
-            return Trading(cli, live, api, write(tmp_path, tables, **more), auctioneer)
-
-        yield start
+    return start
 
 
 def minutes(count):
@@ -96,20 +90,20 @@ def minutes(count):
 
 
 def test_a_call_leads_to_a_bid_and_its_award_to_set_points_and_money(cli, live, api, trading, tmp_path):
-    desk, api.now = trading(top='homes = "homes.csv"'), minutes(-60)
+    bidder, api.now = trading(top='homes = "homes.csv"'), minutes(-60)
     line = {"name": "east", "wanted_relief_mw": 0.004, "relief_per_mw": {"7": 0.5}}
     call = {"interval_start": NOON.isoformat(), "interval_end": (NOON + HOUR).isoformat(), "lines": [line]}
     post(api.client("aggregator", "bidder", "north"), "congestion-calls", call, 403)
     post(api.client("network-operator", "bidder"), "congestion-calls", call)
-    assert "made no congestion bid" in desk.award(minutes(-30), 409, ratio=1)["error"]
+    assert "made no congestion bid" in bidder.award(minutes(-30), 409, ratio=1)["error"]
 
-    assert desk.run("congestion", minutes(-25)).all_acknowledged
-    [(_, body)] = desk.auctioneer.posts
+    assert bidder.run("congestion", minutes(-25)).all_acknowledged
+    [(_, body)] = bidder.auctioneer.posts
     sent = json.loads(body)["submission"]
     assert (sent["bid"]["buses"], sent["bid"]["change_mw"]) == ([7], pytest.approx([0.008]))
     assert sent["bid"]["price_per_mwh"] == pytest.approx(40) and "split" not in sent
     assert not recorded(live, ProsumersActivated, topic="homes")
-    post(desk.operator, "congestion-calls", call, 409, key="late")
+    post(bidder.operator, "congestion-calls", call, 409, key="late")
 
     for wrong, cause in [
         ({"accepted_mw": 8}, "the bid allows 0 to 0.008"),
@@ -117,67 +111,65 @@ def test_a_call_leads_to_a_bid_and_its_award_to_set_points_and_money(cli, live, 
         ({"ratio": 1, "price_per_mwh": 30}, "the bid allows 40"),
         ({}, "give either"),
     ]:
-        assert cause in desk.award(minutes(-10), 422, **wrong)["error"]
-    assert desk.award(minutes(-10), ratio=0.75, price_per_mwh=200)["new"]
-    assert not desk.award(minutes(-9), ratio=0.75, price_per_mwh=200)["new"]
-    desk.award(minutes(-9), 409, ratio=1)
+        assert cause in bidder.award(minutes(-10), 422, **wrong)["error"]
+    assert bidder.award(minutes(-10), ratio=0.75, price_per_mwh=200)["new"]
+    assert not bidder.award(minutes(-9), ratio=0.75, price_per_mwh=200)["new"]
+    bidder.award(minutes(-9), 409, ratio=1)
     api.now = NOON
-    set_points = get(desk.operator, "set-points")["set_points"]
+    set_points = get(bidder.operator, "set-points")["set_points"]
     assert {row["home"]: row["battery_kw"] for row in set_points} == pytest.approx({"a": 3, "b": 3})
 
-    desk.run("settlement", minutes(61))
+    bidder.run("settlement", minutes(61))
     wear = -(3 * 20 + 3 * 40) / 1000
     assert entries(cli) == pytest.approx({("north", "redispatch"): 0.006 * 200, ("north", "wear"): wear})
     (tmp_path / "metered.csv").write_text(
         "interval_start,interval_end,participant,bid,delivered_mw\n2025-03-03T12:00Z,2025-03-03T13:00Z,north,homes,0.005\n"
     )
-    cli("ingest", desk.path, tmp_path / "metered.csv")
-    desk.run("settlement", minutes(90))
+    cli("ingest", bidder.path, tmp_path / "metered.csv")
+    bidder.run("settlement", minutes(90))
     assert statement(cli, "--book", "real")["north", "redispatch"] == pytest.approx(0.005 * 200 - 0.001 * 100)
-    [row] = csv.DictReader(io.StringIO(cli("export", "redispatch-awards").out))
+    [row] = cli("export", "redispatch-awards").rows
     assert (row["evidence"], float(row["payment"]), row["book"]) == ("metered", pytest.approx(0.9), "real")
     assert cli("verify", "--json").json["ok"] and cli("replay", "--json").json["different"] == 0
 
 
 @pytest.mark.parametrize(("arrives", "share"), [(15, 0.75), (120, 0)])
 def test_a_late_award_is_paid_only_for_the_time_that_was_left(cli, trading, monkeypatch, arrives, share):
-    desk = trading()
-    desk.run("congestion", minutes(-25))
+    bidder = trading()
+    bidder.run("congestion", minutes(-25))
     if arrives > 61:
-        desk.run("settlement", minutes(61))
+        bidder.run("settlement", minutes(61))
         assert entries(cli) == {}
     monkeypatch.setattr(recording, "utc_now", lambda: minutes(arrives))
-    assert cli("award", desk.path, *AT, "--accepted-mw", "0.008", "--json").json["new"]
+    assert cli("award", bidder.path, *AT, "--accepted-mw", "0.008", "--json").json["new"]
     monkeypatch.setattr(recording, "utc_now", lambda: minutes(arrives + 1))
-    assert not cli("award", desk.path, *AT, "--accepted-mw", "0.008", "--json").json["new"]
-    assert "another award already" in cli("award", desk.path, *AT, "--ratio", "0.5", status=2).err
-    desk.award(minutes(arrives), 409, ratio=0.5)
-    desk.run("settlement", minutes(130))
+    assert not cli("award", bidder.path, *AT, "--accepted-mw", "0.008", "--json").json["new"]
+    assert "another award already" in cli("award", bidder.path, *AT, "--ratio", "0.5", status=2).err
+    bidder.award(minutes(arrives), 409, ratio=0.5)
+    bidder.run("settlement", minutes(130))
     assert entries(cli)["north", "redispatch"] == pytest.approx(0.008 * (share * 40 - (1 - share) * 100))
     assert cli("replay", "--json").json["different"] == 0
 
 
 @pytest.mark.parametrize("answered", [True, False])
 def test_homes_are_not_offered_again_while_their_bid_is_open(live, trading, answered):
-    desk = trading()
-    desk.run("congestion", minutes(-25))
+    bidder = trading()
+    bidder.run("congestion", minutes(-25))
     if answered:
-        desk.award(minutes(-10), ratio=0)
-    desk.run("congestion", minutes(35), NOON + HOUR)
-    assert (len(recorded(live, AggregatorBidMade)), len(recorded(live, NoBidMade))) == (
-        1 + answered,
-        1 - answered,
-    )
+        bidder.award(minutes(-10), ratio=0)
+    bidder.run("congestion", minutes(35), NOON + HOUR)
+    assert len(recorded(live, AggregatorBidMade)) == (2 if answered else 1)
+    assert len(recorded(live, NoBidMade)) == (0 if answered else 1)
     assert not recorded(live, ProsumersActivated, topic="homes")
 
 
 def test_a_bid_that_was_rejected_or_late_takes_no_award(trading):
-    desk = trading()
-    desk.auctioneer.replies = [(422, b"unknown unit")]
-    assert not desk.run("congestion", minutes(-25)).all_acknowledged
-    assert "no real auctioneer holds this bid" in desk.award(minutes(-10), 409, ratio=1)["error"]
+    bidder = trading()
+    bidder.auctioneer.replies = [(422, b"unknown unit")]
+    assert not bidder.run("congestion", minutes(-25)).all_acknowledged
+    assert "no real auctioneer holds this bid" in bidder.award(minutes(-10), 409, ratio=1)["error"]
     with pytest.raises(InputError, match="gate"):
-        desk.run("congestion", minutes(46), NOON + HOUR)
+        bidder.run("congestion", minutes(46), NOON + HOUR)
 
 
 def test_on_paper_the_cheapest_relief_is_accepted_first(cli, tmp_path):

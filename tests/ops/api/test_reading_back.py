@@ -1,5 +1,3 @@
-import csv
-import io
 import re
 from datetime import timedelta
 
@@ -74,7 +72,7 @@ def test_statements_are_paged_by_day_and_agree_with_the_entries(operator, cli):
     ]
     second = get(operator, "statements", limit=2, **{"from": first["next"]})
     [today] = second["statements"]
-    entries = list(csv.DictReader(io.StringIO(cli("export", "entries").out)))
+    entries = cli("export", "entries").rows
     assert (
         second["next"] is None
         and len(today["lines"]) == len({(e["party"], e["market"]) for e in entries}) > 2

@@ -10,7 +10,7 @@ from domain.markets.nem.bidding.backward_pass import value_stored_energy
 from domain.markets.nem.network.later_steps import LaterStepRanges, carried_shares
 from ops.benchmarks.bands import generated_outlook
 from ops.benchmarks.peers import highs_bands, ipopt_cases
-from tests.domain.markets.nem.negotiation.test_negotiation import congested
+from tests.domain.markets.nem.negotiation.generated import congested
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -40,12 +40,14 @@ def test_right_readings_of_real_files(shared, file, name, zone, expected):
 
 
 def test_every_real_file_is_understood(shared):
-    for path in (shared / "data").glob("*/**/*.*"):
+    paths = list((shared / "data").glob("*/**/*.*"))
+    assert paths
+    for path in paths:
         summary = json.loads(run(path, "--json"))
         assert summary["series"] or summary["documents"], path
 
 
-def test_a_network(shared):
+def test_a_network_is_counted_and_its_load_summed(shared):
     summary = json.loads(run(shared / "data/networks/case141.m", "--json"))
     assert (summary["buses"], summary["branches"], round(summary["load_mw"], 4)) == (141, 140, 11.9446)
 
@@ -64,7 +66,7 @@ def test_settings_can_be_tried_out(tmp_path):
     ("setting", "message"),
     [("timzone=UTC", "did you mean 'timezone'"), ("timezone=Mars", "is not a time zone")],
 )
-def test_a_wrong_setting(tmp_path, setting, message):
+def test_a_wrong_setting_is_refused_with_its_cause(tmp_path, setting, message):
     (tmp_path / "any.csv").write_text("a,b\n1,2")
     with pytest.raises(InputError, match=message):
         run(tmp_path / "any.csv", "--set", setting)

@@ -26,9 +26,8 @@ def page(api):
 
     def get(path, status=200, **parameters):
         answer = api.anonymous.get(path, params=parameters or None, headers=headers)
-        assert (answer.status_code, answer.headers["content-type"][:9]) == (status, "text/html"), answer.text[
-            -600:
-        ]
+        assert answer.status_code == status, answer.text[-600:]
+        assert answer.headers["content-type"].startswith("text/html")
         return answer.text
 
     return get

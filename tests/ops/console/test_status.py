@@ -1,5 +1,3 @@
-import csv
-import io
 import os
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -30,10 +28,6 @@ def traded(cli, fleet):
     return fleet
 
 
-def table(cli, name):
-    return list(csv.DictReader(io.StringIO(cli("export", name).out)))
-
-
 def states(status):
     return {part.name: part.state for part in status.health}
 
@@ -62,7 +56,7 @@ def test_an_empty_ledger_has_a_status(cli):
 
 
 def test_money_and_power_agree_with_the_exports(cli, traded, live):
-    entries = table(cli, "entries")
+    entries = cli("export", "entries").rows
     for reader, parties in (("@operator", ("north", "south")), ("north", ("north",))):
         status = portfolio_status(live, "fleet", NOW, reader)
         own = [row for row in entries if row["party"] in parties]
@@ -74,7 +68,7 @@ def test_money_and_power_agree_with_the_exports(cli, traded, live):
             where["interval_start"] = "2025-01-15T08:05:00Z"
             rows = (
                 row
-                for row in table(cli, name)
+                for row in cli("export", name).rows
                 if row["aggregator"] in parties and where.items() <= row.items()
             )
             return sum(float(row[column]) for row in rows)
@@ -184,4 +178,4 @@ def test_the_live_view_reads_no_more_of_a_longer_ledger(cli, traded, live, datab
     add_history(20)
     before = rows_read()
     add_history(30)
-    assert rows_read() == before
+    assert rows_read() == before > 0

@@ -1,17 +1,11 @@
 import re
-from datetime import UTC, datetime, timedelta
 from html.parser import HTMLParser
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
-from domain.core.charts import Chart, Trace
 from domain.core.errors import InputError
-from domain.core.intervals import Interval
 from ops.reports import pages
-from ops.reports.axes import number_axis, time_axis
-from ops.reports.drawing import draw
 from ops.reports.pages import Links, render_explanation, render_report, render_runs
 from persistence.ledger.filters import EventFilter
 from pipelines.markets.nem.reporting import rolling_charts
@@ -19,7 +13,6 @@ from pipelines.queries.history import Selection
 from tests.recorded_examples import AWKWARD, END, START
 
 LINKS = Links("/explain/{}".format, "/runs?before={}".format)
-MIDNIGHT = datetime(2025, 1, 1, tzinfo=UTC)
 
 
 class Page(HTMLParser):
@@ -40,10 +33,6 @@ class Page(HTMLParser):
 @pytest.fixture
 def database(recorded_database):
     return recorded_database
-
-
-def points(path):
-    return np.array(re.findall(r"[-\d.]+", path), float).reshape(-1, 2)
 
 
 def test_a_backtests_report_is_whole_and_self_contained(cli, recorded, tmp_path):
@@ -113,7 +102,7 @@ def test_an_aggregators_pages_show_nothing_of_another(elastic, recorded):
     explanation = Page(render_explanation(elastic, north, elastic.head()[0], LINKS))
     assert f"{recorded.outcomes['elastic'].by_aggregator['north']:,.2f}".replace("-", "−") in report.texts
     for page in (report, explanation):
-        assert "alert" not in page.text
+        assert "alert" not in page.text, "it is part of the other aggregator's name"
         assert not {f"/explain/{position}" for position in theirs} & set(page.addresses)
     with pytest.raises(InputError, match="no event"):
         render_explanation(elastic, north, theirs[-1], LINKS)
@@ -129,37 +118,3 @@ def test_the_cleared_point_lies_within_the_drawn_bid(elastic):
     assert raised.y[0] <= min(raises.y[1], raises.x[-1] - raised.x[0]) + 1e-6
     assert lowered.y[0] <= min(lowers.y[1], lowered.x[0] - lowers.x[0]) + 1e-6
     assert raised.y[0] + lowered.y[0] > 0
-
-
-def test_a_month_is_thinned_without_losing_a_spike_or_a_gap():
-    starts = [step.start for step in Interval(MIDNIGHT, MIDNIGHT + timedelta(days=31)).steps(5)]
-    prices = np.random.default_rng(0).uniform(20, 80, len(starts))
-    prices[[1234, 5678, 7000]] = 15_000, -1000, np.nan
-    drawing = draw(Chart("Price", "AUD/MWh", [Trace("price", starts, prices.tolist(), "step")]), UTC)
-    [shape] = drawing.shapes
-    heights = points(shape.path)[:, 1]
-    assert len(heights) < len(starts) / 2
-    assert [heights.min(), heights.max()] == pytest.approx(drawing.y(np.array([15_000, -1000])), abs=0.06)
-    assert shape.path.count("M") == 2
-    assert drawing.y(20.0) - drawing.y(80.0) > 15, "ordinary prices stay apart beside the spike"
-
-
-@pytest.mark.parametrize(
-    "values", [[0.0], [5.0, 5.0], [-3e-9, 4e-9], [0.951, 1.049], [-120.0, 7e6], [np.nan, -2.0]]
-)
-def test_an_axis_spans_its_values_with_distinct_marks(values):
-    axis = number_axis(np.array(values))
-    assert axis.low <= np.nanmin(values) <= np.nanmax(values) <= axis.high
-    assert 2 <= len({label for _, label in axis.ticks}) == len(axis.ticks) <= 9
-
-
-def test_time_is_marked_on_the_local_clock_when_it_changes():
-    zone = ZoneInfo("Europe/Amsterdam")
-    day = Interval.local_day(datetime(2025, 3, 30).date(), zone)
-    ticks = time_axis(day.start.timestamp(), day.end.timestamp(), zone, 12).ticks
-    assert [label for _, label in ticks[:3]] == ["30 Mar", "03:00", "04:00"]
-    assert ticks[-1] == (day.end.timestamp(), "31 Mar")
-
-
-def test_a_chart_with_no_values_is_left_out():
-    assert draw(Chart("Nothing", "kW", [Trace("a", [MIDNIGHT], [np.nan]), Trace("b", [], [])]), UTC) is None

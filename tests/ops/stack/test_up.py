@@ -32,6 +32,7 @@ PATIENCE_SECONDS = 600
 
 @pytest.fixture
 def home(database, monkeypatch):
+    """It comes after `database`, which `spawn` needs, so that `up` has to start a server of its own."""
     directory = Path(tempfile.mkdtemp(prefix="flexledger-test-"))
     monkeypatch.setenv("FLEXLEDGER_HOME", str(directory))
     monkeypatch.delenv("FLEXLEDGER_DATABASE_URL")

@@ -1,3 +1,5 @@
+"""Small facts to append, and ways to change what is stored."""
+
 import json
 from datetime import UTC, datetime, timedelta
 

@@ -2,9 +2,7 @@ import re
 from datetime import timedelta
 
 import numpy as np
-import pytest
 
-from domain.core.errors import InputError
 from domain.core.event_index import EventIndex
 from domain.core.events import OPERATOR, PUBLIC, Fact
 from domain.core.input_events import SeriesPublished
@@ -14,9 +12,8 @@ from domain.core.run_events import RunFailed
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
-from persistence.server.database import open_database
 from persistence.signing.verification import verify_ledger
-from tests.persistence.ledger.samples import NOON, as_superuser, batch, reading, sale
+from tests.persistence.ledger.samples import NOON, batch, reading, sale
 
 
 def test_queries_and_the_memory_index_both_agree_with_a_plain_search(live):
@@ -60,19 +57,6 @@ def test_a_snapshot_does_not_see_later_appends(live):
     assert known.latest(SeriesPublished, topic="weather").interval.start == NOON
 
 
-def test_a_series_takes_corrections_and_keeps_gaps():
-    correction = Fact(reading(50).event, reading(1).interval, NOON + timedelta(hours=1))
-    source = EventIndex.of([reading(0, size=4), correction, reading(5)])
-
-    def series(minutes_later, step_minutes):
-        known = Known(source, NOON + timedelta(minutes=minutes_later))
-        return known.series("weather", ["temperature_c"], Interval.of(NOON, 30), step_minutes)[0]
-
-    np.testing.assert_array_equal(series(30, 5), [0, 1, 2, 3, np.nan, 5])
-    np.testing.assert_array_equal(series(60, 5), [0, 50, 2, 3, np.nan, 5])
-    np.testing.assert_array_equal(series(60, 10), [25, 2.5, np.nan])
-
-
 def test_an_old_schema_version_is_upcast_on_reading_and_not_rewritten(database, live, monkeypatch):
     live.append([batch("a", Fact(RunFailed(kind="rolling", cause="late"), reading(0).interval, NOON))])
     monkeypatch.setattr(RunFailed, "schema_version", 2)
@@ -81,12 +65,6 @@ def test_an_old_schema_version_is_upcast_on_reading_and_not_rewritten(database, 
     )
     assert Ledger.open(database).load([1])[0].event.cause == "late, said v1"
     assert verify_ledger(live).ok
-
-
-def test_a_database_from_a_later_release_is_left_alone(database):
-    as_superuser(database, "UPDATE flexledger_version SET version_num = '9999'")
-    with pytest.raises(InputError, match="later release"):
-        open_database()
 
 
 def test_a_ledger_that_the_statistics_do_not_know_is_still_read_by_index(live, monkeypatch):

@@ -8,11 +8,9 @@ from scipy.optimize import linprog
 
 from domain.markets.local.auction import clear_day
 from domain.markets.local.clearing import OrderBook, clear
-from domain.markets.local.generator import generate_rivals, misjudged
+from domain.markets.local.generator import generate_rivals
 from domain.markets.local.orders import Orders, superseded
 from domain.markets.local.quota_curves import demand_curve, generation_curve
-
-HOURS = np.arange(24) + 0.5
 
 
 def book(*orders):
@@ -83,7 +81,7 @@ def test_a_quota_curve_is_the_clearing_price_at_each_own_quantity(rivals, sign):
 
 
 def test_fewer_steps_never_flatter_the_price():
-    exact = generation_curve(generate_rivals(0, date(2025, 3, 3), HOURS).book(18), 150_000)
+    exact = generation_curve(generate_rivals(0, date(2025, 3, 3), np.arange(24) + 0.5).book(18), 150_000)
     coarse = exact.coarsened(4)
     assert len(exact.end_kw) > len(coarse.end_kw) == 4
     assert coarse.end_kw[-1] == exact.end_kw[-1]
@@ -103,23 +101,3 @@ def test_a_correction_replaces_only_its_participants_orders_for_its_periods():
     current = superseded([first, orders(("mill", 0, 60, -7))])
     assert sorted(current.book(0).power_kw) == [-7, 4]
     assert current.book(1).power_kw.tolist() == [-10]
-
-
-def test_the_generator_is_seeded_and_has_the_papers_participants_and_demand():
-    week = [generate_rivals(1, date(2025, 3, 3 + day), HOURS) for day in range(7)]
-    again, other = (generate_rivals(seed, date(2025, 3, 3), HOURS) for seed in (1, 2))
-    assert again.model_dump_json() == week[0].model_dump_json() != other.model_dump_json()
-    assert len(set(again.participant[again.power_kw > 0])) == 10
-    assert len(set(again.participant[again.power_kw < 0])) == 4
-    yearly_mwh = sum(-day.power_kw[day.power_kw < 0].sum() for day in week) / 1000 * 365 / 7
-    assert yearly_mwh == pytest.approx(951_117, rel=0.01)
-
-
-def test_a_simulated_forecast_is_wrong_by_up_to_its_error_and_unbiased():
-    actual = generate_rivals(0, date(2025, 3, 3), HOURS)
-    errors = np.array(
-        [actual.price_per_mwh / misjudged(actual, 0.2, seed).price_per_mwh - 1 for seed in range(200)]
-    )
-    assert 0.19 < np.abs(errors).max() <= 0.2
-    assert errors.mean() == pytest.approx(0, abs=0.015)
-    assert np.abs(errors).mean() == pytest.approx(0.1, abs=0.01)

@@ -45,7 +45,7 @@ def test_the_matrix_milp_has_the_optimum_of_the_reference_milp(mode):
 
 
 @pytest.mark.parametrize("seed", range(16, 26))
-def test_they_agree_on_random_mixes_of_modes_and_price_levels(seed):
+def test_the_two_milps_agree_on_random_mixes_of_modes_and_price_levels(seed):
     random = np.random.default_rng(seed)
     sizes = {"periods": 3, "ranges": int(random.integers(1, 4)), "scenarios": int(random.integers(0, 3))}
     mode = {"level": random.choice([80, 0, -40]), "resale": bool(random.integers(2))}

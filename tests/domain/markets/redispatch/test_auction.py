@@ -13,7 +13,7 @@ from domain.markets.redispatch.security import Grid
 from domain.markets.redispatch.settings import RedispatchSettings
 from ops.benchmarks.peers import highs_redispatch, pypsa_redispatch
 from ops.examples.generated_grid import generated_bids, meshed_case
-from tests.domain.grid.test_dc import flows_mw, small_case, without
+from tests.domain.grid.meshed import flows_mw, small_case, without
 
 
 def auction(case, bids, n_minus_1=False, time_limit_s=np.inf, **settings):

@@ -23,8 +23,8 @@ def outlook_of(homes, energy_price, *, stored_kwh=None, step_minutes=5, load_kw=
         "energy_price_per_mwh": np.array(energy_price, dtype=float),
         "raise_price_per_mwh": np.zeros(shape[1]),
         "lower_price_per_mwh": np.zeros(shape[1]),
-        "load_kw": np.full(shape, load_kw),
-        "pv_kw": np.full(shape, pv_kw),
+        "load_kw": np.full(shape, load_kw, float),
+        "pv_kw": np.full(shape, pv_kw, float),
         "export_limit_kw": np.broadcast_to(homes.export_limit_kw[:, None], shape),
         "import_limit_kw": np.broadcast_to(homes.import_limit_kw[:, None], shape),
         "stored_kwh": homes.initial_kwh

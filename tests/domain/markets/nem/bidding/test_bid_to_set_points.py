@@ -107,7 +107,8 @@ def test_ten_bands_are_the_best_of_all_ways_to_cut_thirteen_offers():
     assert bid.band_kw[0] @ bid.band_price_per_mwh[0] == pytest.approx(width_kw @ price)
 
 
-def simulate(battery_kw, stored_kwh, pv_kw=0.0, **ratings):
+def after_an_hour(battery_kw, stored_kwh, pv_kw=0.0, **ratings):
+    """The net power and the stored energy of a home that uses 1 kW."""
     homes = Homes.build(["h"], battery_kw=5.0, battery_kwh=10.0, round_trip_efficiency=0.81, **ratings)
     set_points = SetPoints(battery_kw=[battery_kw], pv_limit_kw=[np.inf], raise_kw=[0], lower_kw=[0])
     delivery = dispatched(
@@ -117,9 +118,9 @@ def simulate(battery_kw, stored_kwh, pv_kw=0.0, **ratings):
 
 
 def test_the_simulator_refuses_impossible_set_points():
-    assert simulate(50.0, stored_kwh=10) == (4, 10 - 5 / 0.9)
-    assert simulate(5.0, stored_kwh=1) == (0.9 - 1, 0)
-    assert simulate(-5.0, stored_kwh=9.1) == (-2, 10)
+    assert after_an_hour(50.0, stored_kwh=10) == (4, 10 - 5 / 0.9)
+    assert after_an_hour(5.0, stored_kwh=1) == (0.9 - 1, 0)
+    assert after_an_hour(-5.0, stored_kwh=9.1) == (-2, 10)
     # PV gives way to the export limit first, and then the battery.
-    assert simulate(2.0, stored_kwh=5, pv_kw=4.0, export_limit_kw=3.0) == (3, 5 - 2 / 0.9)
-    assert simulate(4.5, stored_kwh=5, pv_kw=4.0, export_limit_kw=0.8) == (0.8, 3)
+    assert after_an_hour(2.0, stored_kwh=5, pv_kw=4.0, export_limit_kw=3.0) == (3, 5 - 2 / 0.9)
+    assert after_an_hour(4.5, stored_kwh=5, pv_kw=4.0, export_limit_kw=0.8) == (0.8, 3)

@@ -86,7 +86,7 @@ def test_wear_that_depends_on_depth_is_exact_at_any_prices(seed, charged):
 def test_batteries_with_and_without_depth_wear_are_priced_as_they_would_be_apart():
     outlook = random_outlook(1, count=12, replacement_cost=400.0)
     is_worn = np.arange(12) % 3 == 0
-    costs = outlook.homes.replacement_cost * np.array([is_worn, is_worn | True, is_worn & False])
+    costs = outlook.homes.replacement_cost * np.array([is_worn, np.ones(12), np.zeros(12)])
     mixed, worn, plain = (
         fast_offers(replace(outlook, homes=outlook.homes.replace(replacement_cost=cost))) for cost in costs
     )
@@ -94,6 +94,12 @@ def test_batteries_with_and_without_depth_wear_are_priced_as_they_would_be_apart
         assert mixed.power_at_kw(price) == pytest.approx(
             np.where(is_worn, worn.power_at_kw(price), plain.power_at_kw(price))
         )
+
+
+def worst_loss(outlook):
+    offers = fast_offers(outlook)
+    gain_per_mwh = outlook.net_price_per_mwh[0] - offers.segment_price_per_mwh
+    return (np.abs(gain_per_mwh) * offers.segment_kw).sum() * outlook.step_hours[0]
 
 
 @pytest.mark.parametrize(
@@ -105,11 +111,5 @@ def test_the_approximations_in_later_steps_lose_little(awkward, most_lost):
     """Very negative prices and long sustain, as a share of what is at stake in the first step."""
     outlooks = [random_outlook(seed, steps=8, **awkward) for seed in range(30)]
     lost = sum(benefit_lost(outlook, fast_offers(outlook)) for outlook in outlooks)
-    at_stake = sum(_worst_loss(outlook) for outlook in outlooks)
+    at_stake = sum(worst_loss(outlook) for outlook in outlooks)
     assert 0 <= lost + 1e-3 < most_lost * at_stake
-
-
-def _worst_loss(outlook):
-    offers = fast_offers(outlook)
-    gain_per_mwh = outlook.net_price_per_mwh[0] - offers.segment_price_per_mwh
-    return (np.abs(gain_per_mwh) * offers.segment_kw).sum() * outlook.step_hours[0]

@@ -3,28 +3,26 @@
 import numpy as np
 
 from domain.assets.homes import Homes
-from domain.markets.nem.bidding.outlook import RollingOutlook
 from domain.markets.nem.negotiation.agreement import NegotiationProblem
 from domain.markets.nem.negotiation.households import households
 from tests.domain.grid.generated import feeder_of, random_case
+from tests.domain.markets.nem.bidding import outlooks
 
 STEP_HOURS = np.array([5, 5, 30, 30, 30, 30]) / 60
 
 
 def outlook_of(homes, load_kw=0.0, pv_kw=0.0, prices=(50.0, 0.0, 0.0), step_hours=STEP_HOURS, **changes):
-    def matrix(values):
-        return np.full((len(homes), len(step_hours)), values, float)
-
+    """`prices` are of energy, raise and lower, each one number or one for each step."""
     energy, raises, lowers = (np.full(len(step_hours), price, float) for price in prices)
-    given = {
-        "export_limit_kw": matrix(homes.export_limit_kw[:, None]),
-        "import_limit_kw": matrix(homes.import_limit_kw[:, None]),
-        "stored_kwh": homes.initial_kwh,
-        "controllable": np.ones(len(homes), bool),
-        "sustain_hours": 5 / 60,
-    }
-    return RollingOutlook(
-        homes, np.array(step_hours), energy, raises, lowers, matrix(load_kw), matrix(pv_kw), **given | changes
+    return outlooks.outlook_of(
+        homes,
+        energy,
+        load_kw=load_kw,
+        pv_kw=pv_kw,
+        step_hours=np.array(step_hours),
+        raise_price_per_mwh=raises,
+        lower_price_per_mwh=lowers,
+        **changes,
     )
 
 

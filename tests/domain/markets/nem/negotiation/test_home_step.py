@@ -58,7 +58,7 @@ def test_the_compiled_step_matches_the_readable_model_in_highs(sustain_minutes, 
 
 
 @pytest.mark.parametrize("charged", [False, True])
-def test_with_no_network_it_chooses_what_the_inelastic_strategy_does(charged):
+def test_with_no_network_a_home_chooses_what_the_inelastic_strategy_does(charged):
     outlook = with_tariffs(random_outlook(3, 200), 0) if charged else random_outlook(3, 200)
     offers = make_offers(outlook, value_stored_energy(outlook))
     first_kw = schedule_at_prices(households([outlook])).power_kw[:, 0]

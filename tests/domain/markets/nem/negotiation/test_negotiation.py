@@ -39,7 +39,7 @@ def on_one_line(outlook, resistance_pu=0.05):
 
 
 @pytest.mark.parametrize(("seed", "rated"), [(0, False), (1, False), (2, False), (3, True), (4, True)])
-def test_it_agrees_with_the_central_opf_and_keeps_the_limits(seed, rated):
+def test_admm_agrees_with_the_central_opf_and_keeps_the_limits(seed, rated):
     case, problem = congested(seed, rated=rated)
     free = schedule_at_prices(problem.homes)
     agreed, central = negotiate(problem, SETTINGS), solve_centrally(problem, SETTINGS)
@@ -100,7 +100,7 @@ def test_homes_with_nothing_to_offer_agree_at_once(solve):
 
 
 @SOLVERS
-def test_it_stops_at_its_deadline_or_its_iteration_limit(solve):
+def test_a_solver_stops_at_its_deadline_or_its_iteration_limit(solve):
     _, problem = congested(0)
     assert solve(problem, SETTINGS, out_of_time=lambda: True).outcome == "deadline"
     limited = solve(problem, AdmmSettings(max_iterations=3))
@@ -128,15 +128,6 @@ def test_a_warm_start_reaches_the_same_benefit_sooner():
 def test_a_warm_start_moves_with_the_horizon():
     by_step = np.arange(4.0).reshape(1, 4, 1).repeat(3, axis=2)
     minutes = np.array([5, 30, 30, 30])
-    assert WarmStart(by_step, by_step).moved_on(minutes, 5, minutes).bus_kw[0, :, RAISE].tolist() == [
-        1,
-        1,
-        2,
-        3,
-    ]
-    assert WarmStart(by_step, by_step).moved_on(minutes, 35, minutes).bus_kw[0, :, RAISE].tolist() == [
-        2,
-        2,
-        3,
-        3,
-    ]
+    for passed_minutes, steps in ((5, [1, 1, 2, 3]), (35, [2, 2, 3, 3])):
+        moved = WarmStart(by_step, by_step).moved_on(minutes, passed_minutes, minutes)
+        assert moved.bus_kw[0, :, RAISE].tolist() == steps

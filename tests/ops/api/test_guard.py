@@ -1,7 +1,8 @@
+"""What is checked of every request before it reaches a route: its token, rate and size."""
+
 from contextlib import ExitStack
 from datetime import timedelta
 
-import pytest
 from sqlalchemy import text
 
 from ops.api.guard import MAX_BODY_BYTES, RateLimit
@@ -30,27 +31,6 @@ def test_a_token_expires(api):
     assert status_with(api, secret) == 200
     api.now += timedelta(days=1)
     assert status_with(api, secret) == 401
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [
-        ("create a --role aggregator --aggregator north", "needs --portfolio"),
-        ("create a --role auditor --aggregator north", "does not narrow"),
-        ("create a --role aggregator --portfolio fleet --aggregator @operator", "cannot start with @"),
-        ("create a/b --role operator", "letters, digits"),
-        ("revoke nobody", "no token named"),
-    ],
-)
-def test_mistakes_are_refused(cli, arguments, cause):
-    assert cause in cli("token", *arguments.split(), status=2).err
-
-
-def test_a_misspelt_aggregator_is_pointed_out(cli, fleet):
-    made = cli(
-        "token", "create", "a", "--role", "aggregator", "--portfolio", "fleet", "--aggregator", "nroth"
-    )
-    assert "no homes in fleet" in made.err
 
 
 def test_each_token_has_its_own_rate(database):
