@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from ops.benchmarks.measurement import Measurement, real_data
 from ops.benchmarks.peers.engine_comparison import Comparison
 from ops.examples.aemo_bid_tables import write_tables

@@ -10,7 +10,7 @@ from domain.assets.homes import Homes
 from domain.core.events import Fact
 from domain.core.input_events import SeriesPublished
 from domain.core.intervals import Interval
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from ops.examples.feeder import write_feeder
 from ops.examples.nem import DAY, generate_homes
 from ops.examples.nem_data import REGION, write_prices

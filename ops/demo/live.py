@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from domain.core.intervals import EPOCH, Interval
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from domain.markets.nem.settings import INTERVAL_MINUTES
 from ops.examples import nem
 from persistence.files import write_whole

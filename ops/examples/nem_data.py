@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from domain.core.nem_time import MARKET_TIME
 from domain.core.records import Floats
 from domain.markets.nem.bidding.services import service_names
-from domain.markets.nem.market_time import MARKET_TIME
 
 REGION = "NSW1"
 _SERVICES = service_names(("1SEC", "6SEC", "60SEC", "5MIN"))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from domain.core.errors import InputError
+from domain.core.nem_time import MARKET_TIME
 from domain.core.portfolio import Portfolio
 from domain.core.records import Floats, Ints
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.services import aemo_name
 from domain.markets.nem.events import DailyOfferSubmitted, UnitWithdrawn
-from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.schedule import DayBid, UnitSchedule
 from domain.markets.nem.rules.terms import Rebid
 from domain.markets.nem.settings import RollingSettings

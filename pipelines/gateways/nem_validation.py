@@ -8,10 +8,10 @@ from itertools import pairwise
 from math import inf, isfinite
 from typing import Any
 
+from domain.core.nem_time import MARKET_TIME
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.price_limits import energy_bid_limits, price_limits
 from domain.markets.nem.bidding.services import ALL_SERVICES, aemo_name
-from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.registration import Registration, ServiceLimits
 from domain.markets.nem.rules.schedule import PERIODS
 from pipelines.portfolio.operations_settings import DUID

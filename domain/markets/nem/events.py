@@ -9,13 +9,13 @@ from domain.assets.events import describe_breaches
 from domain.assets.fleet import Fleet
 from domain.assets.homes import Homes
 from domain.core.events import Event, Submission
+from domain.core.nem_time import MARKET_TIME
 from domain.core.records import Flags, Floats, Floats32, Ints, Record, Texts, added_field
 from domain.markets.nem.bidding.award import Award
 from domain.markets.nem.bidding.bid import Bid
 from domain.markets.nem.bidding.loads import Loads
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.bidding.set_points import SetPoints
-from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.band_prices import BandPrices
 from domain.markets.nem.rules.schedule import UnitSchedule
 from domain.markets.nem.rules.terms import Rebid, UnitTerms, split_among_buses

@@ -11,13 +11,13 @@ from domain.assets.membership import Membership
 from domain.core.event_index import EventIndex
 from domain.core.intervals import Interval
 from domain.core.known import Known
+from domain.core.nem_time import MARKET_TIME
 from domain.core.records import Floats
 from domain.markets.nem.bidding.price_limits import price_limits
 from domain.markets.nem.dispatch_engine.dispatch import dispatch
 from domain.markets.nem.dispatch_engine.events import RegionTotalsPublished
 from domain.markets.nem.dispatch_engine.market import ENERGY, DispatchMarket
 from domain.markets.nem.dispatch_engine.recorded_market import recorded_market, recorded_table
-from domain.markets.nem.market_time import MARKET_TIME
 from ops.benchmarks.peers import nempy_dispatch
 from pipelines.feeds.publications import to_facts
 from pipelines.feeds.reader import read_data

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from pipelines.feeds.tabular.columns import TextTable
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions

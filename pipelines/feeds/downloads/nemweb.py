@@ -11,7 +11,7 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from domain.core.intervals import Interval, joined
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from pipelines.feeds.downloads.client import Client, FeedUnavailable, Reply
 from pipelines.feeds.downloads.settings import LiveFeed
 from pipelines.feeds.tabular.source import SourceFile

@@ -16,7 +16,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from domain.core.errors import InputError
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from pipelines.feeds.tabular.contents import MINUTE, Note, Part, Readings
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.sheets import Sheet

@@ -9,11 +9,11 @@ import numpy as np
 from domain.core.events import Fact
 from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import HINDSIGHT
+from domain.core.nem_time import MARKET_TIME
 from domain.core.trading import PAPER, answers_of_type, trades_on_paper
 from domain.core.trading_events import SubmissionAcknowledged
 from domain.markets.nem.bidding.services import ALL_SERVICES, price_names
 from domain.markets.nem.events import BandPricesFixed, DailyOfferSubmitted
-from domain.markets.nem.market_time import MARKET_TIME
 from domain.markets.nem.rules.band_prices import BandPrices, fix_prices, price_lock, trading_day
 from domain.markets.nem.settings import INTERVAL_MINUTES, unit_settings
 from pipelines.engine.model import Context

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 from domain.assets.tariff_settings import TariffSettings
 from domain.core.errors import InputError
+from domain.core.nem_time import MARKET_TIME_NAME
 from domain.grid.settings import FeederSettings
-from domain.markets.nem.market_time import MARKET_TIME_NAME
 from domain.markets.nem.settings import INTERVAL_MINUTES, AdmmSettings, NemRulesSettings, RollingSettings
 from pipelines.engine.market import Market, PriceFeed
 from pipelines.fleet.standing_data import check_tariffs, load_devices_if_readable

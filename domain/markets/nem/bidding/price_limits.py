@@ -3,7 +3,7 @@
 from datetime import datetime
 from math import ceil, floor
 
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 
 _FLOOR_PER_MWH = -1_000.0
 _CAP_PER_MWH_FROM_JULY = {

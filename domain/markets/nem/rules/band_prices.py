@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from domain.core.intervals import Interval
+from domain.core.nem_time import MARKET_TIME
 from domain.core.records import Floats, Ints, Record, added_field
 from domain.markets.nem.bidding.bid import BANDS
 from domain.markets.nem.bidding.price_limits import energy_bid_limits, price_limits
-from domain.markets.nem.market_time import MARKET_TIME
 
 _DAY_STARTS = timedelta(hours=4)
 _LOCK_BEFORE_DAY = timedelta(hours=15, minutes=30)

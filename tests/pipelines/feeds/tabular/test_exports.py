@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from domain.core.errors import InputError
-from domain.markets.nem.market_time import MARKET_TIME
+from domain.core.nem_time import MARKET_TIME
 from pipelines.feeds.reader import read_data
 from pipelines.feeds.summary import summarise
 from pipelines.feeds.tabular.options import DataOptions
