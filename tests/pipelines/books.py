@@ -1,10 +1,9 @@
 """Small live portfolios with round numbers, worked from the command line."""
 
-import csv
-import io
 from decimal import Decimal
 
-from tests.pipelines.markets.local.cases import HEADER, rival_rows
+from tests.pipelines.exports import exported_rows
+from tests.pipelines.markets.local.cases import write_street
 
 
 class Trading:
@@ -35,7 +34,7 @@ class Trading:
         ).json
 
     def table(self, name, *options):
-        return list(csv.DictReader(io.StringIO(self.cli("export", name, *options).out)))
+        return exported_rows(self.cli, name, *options)
 
     def amounts(self, market, *options):
         lines = self.table("statement", *options)
@@ -51,7 +50,7 @@ class Nem(Trading):
 
     DAY = "2025-01-15T00:00"
 
-    def __init__(self, cli, folder, more=""):
+    def __init__(self, cli, folder):
         super().__init__(cli, folder)
         self.homes("a,north", "b,north", "c,south")
         self.write(
@@ -68,7 +67,6 @@ class Nem(Trading):
             "portfolio.toml",
             'name = "fleet"\nmarket = "nem"\nzone = "NSW1"\nhomes = "homes.csv"\ndata = ["prices.csv", "forecast.csv"]',
             '[rolling]\nhorizon = ["1x5min", "1x30min"]\nfcas = []',
-            more,
         )
 
     def homes(self, *rows, columns="home,aggregator"):
@@ -89,29 +87,14 @@ class Nem(Trading):
         return self.run("settlement", self.DAY)
 
 
-class Street(Trading):
-    """One large battery in a local market. Day-ahead is 100 EUR/MWh, and imbalance 50 long and 150 short."""
+class Local(Trading):
+    """One battery in a local market. Day-ahead is 100 EUR/MWh, and imbalance 50 long and 150 short."""
 
     DAY, NEXT = "2025-01-03", "2025-01-04"
 
-    def __init__(self, cli, folder, strategy="multi-range"):
+    def __init__(self, cli, folder):
         super().__init__(cli, folder)
-        prices = [
-            f"2025-01-{day:02}T{hour:02}:00+01:00,100,50,150" for day in range(1, 7) for hour in range(24)
-        ]
-        self.write(
-            "prices.csv", "interval_start,day_ahead_price,imbalance_long_price,imbalance_short_price", *prices
-        )
-        self.write("rivals.csv", HEADER, *(row for day in (2, 3, 4) for row in rival_rows(day, 20)))
-        self.write(
-            "homes.csv", "home,aggregator,battery_kw,battery_kwh,round_trip_efficiency", "h1,street,5,10,1"
-        )
-        self.write(
-            "portfolio.toml",
-            f'name = "street"\nmarket = "europe"\nzone = "NL"\nstrategy = "{strategy}"\nhomes = "homes.csv"',
-            'data = ["prices.csv", "rivals.csv"]',
-            '[local_market]\nmarkets = "local"\ndeviation_charge_per_mwh = 30',
-        )
+        write_street(folder, night_prices=(20, 20, 20), last_day=6, settings="")
 
     def read(self, day, **net_kw):
         rows = [f"{day}T{hour:02}:00+01:00,{home},{kw}" for hour in range(24) for home, kw in net_kw.items()]

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.pipelines.books import Nem, Street
+from tests.pipelines.books import Local, Nem
 from tests.pipelines.live_fleet import Fleet
 
 
@@ -16,4 +16,4 @@ def nem(cli, tmp_path):
 
 @pytest.fixture
 def local(cli, tmp_path):
-    return Street(cli, tmp_path)
+    return Local(cli, tmp_path)

@@ -118,3 +118,8 @@ class Fleet:
 
     def _aemo(self, moment):
         return f"{moment.astimezone(START.tzinfo):%Y/%m/%d %H:%M:%S}"
+
+
+def is_at_rest(issued):
+    set_points = issued.set_points
+    return not (set_points.battery_kw.any() or set_points.raise_kw.any() or set_points.lower_kw.any())

@@ -1,11 +1,10 @@
 """The four rules of the books, on numbers that can be worked by hand."""
 
-import csv
-import io
 from decimal import Decimal
 
 import pytest
 
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.live_fleet import START, STEP
 
 
@@ -142,11 +141,7 @@ def test_paper_money_stays_out_of_the_real_statement(fleet, cli):
     cli("run", "settlement", fleet.path, "--at", "2025-01-15")
 
     def energy(*options):
-        lines = csv.DictReader(
-            io.StringIO(
-                cli("export", "statement", "--aggregator", "north", "--to", "2025-01-16", *options).out
-            )
-        )
+        lines = exported_rows(cli, "statement", "--aggregator", "north", "--to", "2025-01-16", *options)
         return next(line["amount"] for line in lines if line["market"] == "energy")
 
     assert (energy(), energy("--book", "paper")) == ("110.00", "1.10")

@@ -1,4 +1,4 @@
-"""Short ways to read generated files. Every value in this folder's tests is made up."""
+"""Short ways to write made-up files, and to read any file as the product does."""
 
 import io
 import zipfile

@@ -1,6 +1,4 @@
-"""Hand-made days for whole homes, in either market, small enough to work out on paper."""
-
-import io
+"""Made-up days for whole homes, in either market, small enough to work out on paper."""
 
 import numpy as np
 import pandas as pd
@@ -53,7 +51,3 @@ def best_day(cli, portfolio, start=DAY, end=NEXT_DAY):
     )
     [result] = cli("backtest", portfolio, "--from", start, "--to", end, *how, "--json").json["results"]
     return result
-
-
-def exported(cli, table, ledger="live", *options):
-    return pd.read_csv(io.StringIO(cli("export", table, "--ledger", ledger, *options).out))

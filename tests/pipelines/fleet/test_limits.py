@@ -3,7 +3,8 @@
 import pandas as pd
 import pytest
 
-from tests.pipelines.fleet.portfolios import DAY, best_day, by_hour, exported, write_days
+from tests.pipelines.exports import exported
+from tests.pipelines.fleet.portfolios import DAY, best_day, by_hour, write_days
 
 BATTERY = {"battery_kw": 5, "battery_kwh": 10, "round_trip_efficiency": 1, "initial_kwh": 0}
 CAR = {"ev_kw": 7, "ev_kwh": 60, "ev_efficiency": 1, "ev_arrival_kwh": 20, "ev_target_kwh": 30}

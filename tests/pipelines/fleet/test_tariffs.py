@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from domain.assets.events import PeaksAllowed
-from tests.pipelines.fleet.portfolios import DAY, NEXT_DAY, best_day, by_hour, exported, write_days
+from tests.pipelines.exports import exported
+from tests.pipelines.fleet.portfolios import DAY, NEXT_DAY, best_day, by_hour, write_days
 from tests.pipelines.markets.nem.fleets import events_of
 
 BATTERY = {"battery_kw": 5, "battery_kwh": 10, "round_trip_efficiency": 1, "initial_kwh": 0, "tariff": "t"}

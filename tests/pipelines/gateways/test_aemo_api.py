@@ -58,7 +58,6 @@ def server(fleet, tmp_path, monkeypatch):
         "AUTHORITY": own,
     }.items():
         monkeypatch.setenv(f"FLEXLEDGER_AEMO_{name}", value)
-    monkeypatch.setenv("no_proxy", "*")
     market = aemo.Market({"VPPN1": dict(UNIT)}, fleet.now)
     for kind, prices in zip(("GEN", "LOAD", "RAISE6SEC", "LOWER6SEC"), STANDING.values(), strict=True):
         market.prices["VPPN1", kind] = {"2025-01-01": prices}

@@ -19,18 +19,13 @@ from pipelines.live.runner import LiveRunner
 from pipelines.portfolio.file import load_portfolio
 from pipelines.portfolio.operations_settings import TOKEN_VARIABLE
 from tests.counterparty import DROP
-from tests.pipelines.live_fleet import START, STEP
+from tests.pipelines.live_fleet import START, STEP, is_at_rest
 
 A_WHILE = timedelta(seconds=30)
 
 
 def references(counterparty):
     return [headers["Idempotency-Key"] for headers, _ in counterparty.posts]
-
-
-def is_at_rest(issued):
-    set_points = issued.set_points
-    return not (set_points.battery_kw.any() or set_points.raise_kw.any() or set_points.lower_kw.any())
 
 
 def test_a_bid_is_sent_again_unchanged_until_it_is_acknowledged(fleet, counterparty):
@@ -193,7 +188,7 @@ def test_a_file_drop_can_wait_for_receipts(fleet, tmp_path):
 def test_an_unwritable_drop_directory_is_tried_again(fleet, tmp_path):
     (tmp_path / "out").write_text("a file is in the way")
     fleet.trade_through("file", drop_directory="out").commit_without_sending()
-    assert all("cannot be written" in trouble for trouble in fleet.runner().sender.send().values())
+    assert ["cannot be written" in trouble for trouble in fleet.runner().sender.send().values()] == [True] * 2
     (tmp_path / "out").unlink()
     assert fleet.runner().sender.send() == {} and len(fleet.events(SubmissionAcknowledged)) == 2
 

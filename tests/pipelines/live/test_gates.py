@@ -24,8 +24,7 @@ from pipelines.portfolio.file import load_portfolio
 from pipelines.portfolio.ingestion import ingest
 from pipelines.portfolio.inputs import PortfolioInputs
 from tests.ops.portfolios import write_nem
-from tests.pipelines.gateways.test_gateways import is_at_rest
-from tests.pipelines.live_fleet import START, STEP
+from tests.pipelines.live_fleet import START, STEP, is_at_rest
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ from domain.markets.europe.flex_events import FlexOffered
 from domain.markets.nem.events import BidCleared, BidSubmitted, SetPointsIssued
 from ops.examples import europe, redispatch
 from persistence.ledger.filters import EventFilter
+from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
 from pipelines.gateways.messages import Outgoing
 from pipelines.portfolio.file import load_portfolio
-from tests.pipelines.gateways.test_gateways import is_at_rest
-from tests.pipelines.live_fleet import START, STEP, toml_tables
+from tests.pipelines.live_fleet import START, STEP, is_at_rest, toml_tables
 
 
 def run(cli, fleet, start=START):
@@ -47,7 +47,7 @@ def test_a_volume_limit_withholds_only_the_bid_that_breaks_it(fleet, cli):
         ({"min_price_per_mwh": 1000}, "is under the limit of 1,000.00/MWh"),
     ],
 )
-def test_price_limits(fleet, cli, limits, withheld):
+def test_a_bid_is_withheld_only_if_a_price_is_beyond_its_limits(fleet, cli, limits, withheld):
     result = run(cli, fleet.configure(trading=limits))
     assert result["withheld"].endswith(withheld) if withheld else len(result["submissions"]) == 2
 
@@ -109,7 +109,7 @@ def test_a_congestion_bid_leaves_without_its_prosumers(live, cli, tmp_path):
     [result] = cli(
         "backtest", example.portfolio, "--from", example.start, "--to", example.end, "--json"
     ).json["results"]
-    ledger = type(live).open(live.engine, result["ledger"])
+    ledger = Ledger.open(live.engine, result["ledger"])
     [fact] = ledger.decode([next(ledger.rows(EventFilter(types=["AggregatorBidMade"])))])
 
     [message] = outgoing(fact, example.portfolio).messages()

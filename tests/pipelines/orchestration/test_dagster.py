@@ -145,7 +145,8 @@ def test_a_revised_price_is_ingested_and_its_day_settled_again(fleet):
     assert {"clear", "dispatch", "meter", "settle"} <= shown
 
     fleet.write_price(START, 500)
-    age_files(fleet.directory), age_files(fleet.directory / "data")
+    age_files(fleet.directory)
+    age_files(fleet.directory / "data")
     assert len(sense(definitions, "fleet__new_files").run_requests) == 1
     assert execute(definitions, "fleet__ingest").success and changed_files(fleet.path) == {}
 

@@ -1,13 +1,12 @@
 """What ingestion does beyond reading a file."""
 
-from ops.cli.terminal import open_ledger
 from persistence.ledger import appending
 from persistence.ledger.filters import EventFilter
 from pipelines.feeds.tabular import source
 from pipelines.portfolio import deduplication, inputs
 
 
-def test_a_large_file_is_kept_whole_in_parts_and_compared_in_portions(nem, monkeypatch):
+def test_a_large_file_is_kept_whole_in_parts_and_compared_in_portions(nem, live, monkeypatch):
     monkeypatch.setattr(source, "LARGE_BYTES", 2000)
     monkeypatch.setattr(inputs, "_PART_BYTES", 1000)
     monkeypatch.setattr(appending, "_ARRAY_BYTES_AT_ONCE", 300)
@@ -16,12 +15,9 @@ def test_a_large_file_is_kept_whole_in_parts_and_compared_in_portions(nem, monke
     nem.deliver("interval_start,home,net_kw", *rows[:-1])
     grown = nem.write("grown.csv", "interval_start,home,net_kw", *rows)
 
-    assert (
-        nem.cli("ingest", nem.path, grown, "--json").json["events"] == 2
-    )  # the file, and its one new reading
-    ledger = open_ledger("live")
-    (kept,) = ledger.decode(list(ledger.rows(EventFilter(topics=["grown.csv"]))))
-    ledger.engine.dispose()
+    # The file, and its one new reading.
+    assert nem.cli("ingest", nem.path, grown, "--json").json["events"] == 2
+    (kept,) = live.decode(list(live.rows(EventFilter(topics=["grown.csv"]))))
     assert len(kept.event.parts) == 5 and b"".join(map(bytes, kept.event.parts)) == grown.read_bytes()
     assert nem.cli("verify", "--json").json["ok"]
 
@@ -34,7 +30,7 @@ def test_import_and_export_in_two_files_do_not_replace_each_other(nem):
     assert "Put both columns in one table" in nem.cli("ingest", nem.path, status=2).err
 
 
-def test_a_named_file_is_read_under_its_own_entry_and_not_a_namesakes(nem):
+def test_a_named_file_is_read_under_its_own_entry_and_not_a_namesakes(nem, live):
     for home in ("a", "b", "new"):
         (nem.folder / home).mkdir()
         nem.write(f"{home}/meter.csv", "interval_start,net_kw", "2025-01-15 18:00,12", "2025-01-15 18:05,12")
@@ -42,8 +38,6 @@ def test_a_named_file_is_read_under_its_own_entry_and_not_a_namesakes(nem):
     nem.edit(nem.path.name, "data = [", f"data = [{entries}")
 
     nem.cli("ingest", nem.path, nem.folder / "b/meter.csv")
-    ledger = open_ledger("live")
-    published = ledger.decode(list(ledger.rows(EventFilter(topics=["meter"]))))
-    ledger.engine.dispose()
+    published = live.decode(list(live.rows(EventFilter(topics=["meter"]))))
     assert {home for fact in published for home in fact.event.subjects} == {"b"}
     assert "give this one an entry" in nem.cli("ingest", nem.path, nem.folder / "new/meter.csv", status=2).err

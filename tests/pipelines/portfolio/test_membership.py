@@ -25,7 +25,7 @@ def readings_seen_by(nem, aggregator):
 def test_a_revision_from_before_a_move_goes_to_the_old_owner(nem):
     nem.bid(0)
     nem.homes("a,north", "b,south", "c,south")
-    assert "holds from 2025-01-15T18:05" in nem.cli("ingest", nem.path).err.replace(" 18:", "T18:")
+    assert "holds from 2025-01-15T18:05" in nem.cli("ingest", nem.path).err
     nem.bid(5)
     nem.read(0, b=10)
     assert readings_seen_by(nem, "south") == []

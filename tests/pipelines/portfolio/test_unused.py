@@ -21,8 +21,7 @@ from pipelines.live.live_portfolio import LivePortfolio
 from pipelines.portfolio.file import PortfolioKeys, load_portfolio
 from pipelines.portfolio.unused import unused_warnings
 from pipelines.portfolio.usage import OWN_STRATEGY_DOES, RULES, STRATEGY_DOES, Does
-from tests.pipelines.markets.local.cases import DAY, results
-from tests.pipelines.markets.local.conftest import street  # noqa: F401
+from tests.pipelines.markets.local.cases import DAY, results, write_street
 
 GRID = '[grid]\ncase = "grid.m"\n'
 ZONES = {"nem": 'zone = "SA1"', "europe": 'zone = "NL"', "redispatch": ""}
@@ -153,7 +152,8 @@ def test_no_shared_case_warns(shared):
     assert paths and [each for path in paths for each in unused_warnings(load_portfolio(path))] == []
 
 
-def test_each_command_warns_once_and_goes_on(cli, live, street):  # noqa: F811
+def test_each_command_warns_once_and_goes_on(cli, live, tmp_path):
+    street = write_street(tmp_path)
     street.write_text(street.read_text() + "[community]\nimbalance_minutes = 30\n")
     warning = "strategy multi-range does not use community.imbalance_minutes"
     assert cli("ingest", street, "--json").err.count(warning) == 1
@@ -165,7 +165,8 @@ def test_each_command_warns_once_and_goes_on(cli, live, street):  # noqa: F811
     assert said.count("does not use [dso]") == said.count("does not use [local_market]:") == 1
 
 
-def test_what_is_called_unused_changes_nothing(cli, street):  # noqa: F811
+def test_what_is_called_unused_changes_nothing(cli, tmp_path):
+    street = write_street(tmp_path)
     changes = [
         "seed=7",
         "community.imbalance_minutes=60",

@@ -1,7 +1,5 @@
 """Each outcome is brought about through a real gateway, and read back from every list of runs."""
 
-import csv
-import io
 from datetime import timedelta
 
 import pytest
@@ -13,6 +11,7 @@ from pipelines.live.missed_gates import record_misses
 from pipelines.live.recording import record_failure
 from pipelines.queries.history import Selection
 from pipelines.queries.outcomes import bids_before
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.live_fleet import START, STEP
 
 # In the order of their intervals. The last has no answer yet.
@@ -45,8 +44,8 @@ def eventful(fleet, counterparty):
     return fleet
 
 
-def exported(cli, *options):
-    rows = csv.DictReader(io.StringIO(cli("export", "runs", *options).out))
+def rolling_runs(cli, *options):
+    rows = exported_rows(cli, "runs", *options)
     return sorted((row for row in rows if row["kind"] == "rolling"), key=lambda row: row["interval_start"])
 
 
@@ -59,7 +58,7 @@ def all_pages_of_bids(ledger, count):
 
 
 def test_every_list_of_runs_says_what_became_of_the_submission(eventful, cli):
-    rows = exported(cli)
+    rows = rolling_runs(cli)
     failed = [(row["outcome"], row["reason"]) for row in rows if row["status"] == "failed"]
     assert failed == [("", "a first try failed"), ("missed", "the solver broke")]
     rows = [row for row in rows if row["status"] != "failed"]
@@ -69,7 +68,7 @@ def test_every_list_of_runs_says_what_became_of_the_submission(eventful, cli):
     assert "not answered" in rows[-1]["outcome_reason"]
 
     # Only south's bid was rejected, and that is none of north's business.
-    assert [exported(cli, "--aggregator", name)[1]["outcome"] for name in ("north", "south")] == [
+    assert [rolling_runs(cli, "--aggregator", name)[1]["outcome"] for name in ("north", "south")] == [
         "acknowledged",
         "rejected",
     ]

@@ -16,6 +16,7 @@ from ops.examples import redispatch
 from persistence.ledger.appending import Batch
 from pipelines.queries.table_files import write_csv
 from pipelines.queries.tables import ExportTable
+from tests.pipelines.exports import exported_rows
 from tests.recorded_examples import AWKWARD, END, MIDDLE, START
 
 FIRST = Interval.of(datetime(2025, 1, 15, 2, tzinfo=UTC), 5)
@@ -30,7 +31,7 @@ def database(recorded_database):
 @pytest.fixture
 def table(cli, elastic):
     def read(name, *options, ledger=elastic.name):
-        return list(csv.DictReader(io.StringIO(cli("export", name, "--ledger", ledger, *options).out)))
+        return exported_rows(cli, name, "--ledger", ledger, *options)
 
     return read
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from ops.examples import redispatch
+from tests.pipelines.exports import exported
 
 
 @pytest.fixture
@@ -55,7 +56,7 @@ def test_the_local_market(local):
     local.run("day-ahead", local.DAY)
     local.read(local.DAY, h1=-700)
     local.settle()
-    rows = pd.read_csv(io.StringIO(local.cli("export", "imbalance").out))
+    rows = exported(local.cli, "imbalance")
     surplus_kw = rows.net_kw - rows.day_ahead_kw - rows.local_kw
     worked = {
         "day-ahead": rows.day_ahead_kw * rows.day_ahead_price_per_mwh,
@@ -63,7 +64,7 @@ def test_the_local_market(local):
         "imbalance": surplus_kw * rows.imbalance_price_per_mwh,
         "deviation-charge": -surplus_kw.abs() * rows.deviation_charge_per_mwh,
     }
-    statement = pd.read_csv(io.StringIO(local.cli("export", "statement").out))
+    statement = exported(local.cli, "statement")
     assert_statement(statement, {("street", market): each.sum() / 4000 for market, each in worked.items()})
 
 
@@ -78,8 +79,7 @@ def test_an_aggregator_in_the_redispatch_market(cli, tmp_path, aggregator):
     cli("run", "settlement", portfolio, "--at", at)
 
     rows, statement = (
-        pd.read_csv(io.StringIO(cli("export", name, "--aggregator", aggregator).out))
-        for name in ("redispatch-awards", "statement")
+        exported(cli, name, "live", "--aggregator", aggregator) for name in ("redispatch-awards", "statement")
     )
     per_mwh = rows.delivered_share * rows.price_per_mwh - (1 - rows.delivered_share) * rows.penalty_per_mwh
     assert list(rows.participant) == [aggregator]

@@ -75,7 +75,7 @@ def test_a_window_keeps_whole_publications():
     assert fact.interval == Interval.of(at("2025-01-01T04:00+10:00"), 90)
 
 
-def test_p5min():
+def test_a_p5min_run_is_one_forecast_of_five_minute_prices():
     (fact,) = facts(
         "I,P5MIN,REGIONSOLUTION,10,RUN_DATETIME,INTERVENTION,INTERVAL_DATETIME,REGIONID,RRP,LASTCHANGED\n"
         "D,P5MIN,REGIONSOLUTION,10,2026/01/01 21:25:00,0,2026/01/01 21:25:00,SA1,5,2026/01/01 21:20:32\n"
@@ -107,6 +107,6 @@ def test_price_and_demand_was_half_hourly_until_five_minute_settlement():
         (DISPATCH[: DISPATCH.index(",41,") + 2], "SA1", "line 9: only 8 of the 11 cells"),
     ],
 )
-def test_bad_reports(content, zone, message):
+def test_a_bad_report_names_its_line_and_cause(content, zone, message):
     with pytest.raises(InputError, match=message):
         facts(content, zone)

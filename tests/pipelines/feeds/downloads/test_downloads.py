@@ -20,7 +20,6 @@ LAST_HOUR = Interval.of(at("2025-06-02T13:00+02:00"), 60)
 @pytest.fixture(autouse=True)
 def environment(monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
-    monkeypatch.setenv("no_proxy", "*")
 
 
 @pytest.fixture
@@ -218,9 +217,9 @@ def test_the_token_reaches_no_log_message_or_file(clock, caplog):
 
     def echoing(path, query):
         status, document = prices(path, query)
-        return status, document.replace(
-            "<type>", f"<!-- {TOKEN} --><type>"
-        ) if "offset" in query else document
+        if "offset" in query:
+            document = document.replace("<type>", f"<!-- {TOKEN} --><type>")
+        return status, document
 
     with serving(echoing) as server, downloads("entsoe", server, clock) as feed:
         server.faults = [(400, acknowledgement(f"Bad request {TOKEN}")), (200, f"<html>{TOKEN}")]

@@ -29,7 +29,6 @@ GERMANY, TENNET, FIFTY_HERTZ = "10Y1001A1001A83F", "10YDE-EON------1", "10YDE-VE
 @pytest.fixture(autouse=True)
 def environment(monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
-    monkeypatch.setenv("no_proxy", "*")
 
 
 def connect(server, zone="DE-LU"):

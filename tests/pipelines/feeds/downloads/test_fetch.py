@@ -13,7 +13,6 @@ PERIOD = ("--from", "2025-06-02", "--to", "2025-06-03")
 @pytest.fixture
 def portfolio(tmp_path, monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
-    monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setattr(client, "SPACING_SECONDS", 0)
     (tmp_path / "homes.csv").write_text("home,aggregator,battery_kw,battery_kwh\nh1,a,5,10\n")
 

@@ -145,7 +145,7 @@ def test_another_currency_is_refused():
         ('<!DOCTYPE d [<!ENTITY a "b">]><Publication_MarketDocument/>', "entities are not read"),
     ],
 )
-def test_bad_documents(content, message):
+def test_a_bad_document_names_its_cause(content, message):
     with pytest.raises(InputError, match=message):
         facts(content)
 

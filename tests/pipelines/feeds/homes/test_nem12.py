@@ -29,11 +29,7 @@ def net(content):
 
 def test_channels_of_different_units_and_lengths_are_netted():
     found = net(nem12(channel("E1"), day(20250101, 0.5), channel("B1", "Wh", 15), day(20250101, 750, 96)))
-    assert (len(found), min(found, key=lambda start: start < "12"), set(found.values())) == (
-        96,
-        "12-31 14:00",
-        {(15, 2)},
-    )
+    assert (len(found), next(iter(found)), set(found.values())) == (96, "12-31 14:00", {(15, 2)})
 
 
 def test_null_readings_and_missing_channels_are_gaps():
@@ -92,7 +88,7 @@ def test_the_day_of_a_meter_swap_is_kept(new_suffix, configured):
         (nem12().replace("NEM12", "NEM13"), "NEM13 has no intervals"),
     ],
 )
-def test_bad_files(content, message):
+def test_a_bad_file_names_its_line_and_cause(content, message):
     with pytest.raises(InputError, match=message):
         net(content)
 

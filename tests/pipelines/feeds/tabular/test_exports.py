@@ -294,7 +294,7 @@ def test_the_proposed_entry_reads_the_file(shape):
         ("messages/known-at-delay.csv", {}, (15, 4, 51.44)),
     ],
 )
-def test_reported_faults(shared, file, options, expected):
+def test_the_shared_awkward_files_give_their_known_figures(shared, file, options, expected):
     content = read_source(shared / "faults" / file).content
     if expected is None:
         watts = pd.to_numeric(pd.read_csv(shared / "faults" / file)["state"], errors="coerce")
@@ -361,7 +361,8 @@ def test_a_counter_is_refused_with_the_setting_that_reads_it(readings):
     "readings", [[n / 10 for n in range(24)], [50] * 100, [500 + n % 3 for n in range(100)]]
 )
 def test_a_ramp_or_a_large_steady_load_is_no_counter(readings):
-    assert net(counter(*readings), **IMPORT)
+    found = points(facts(counter(*readings), home="n1", **IMPORT), "net_kw", "n1")
+    assert [kw for _, kw in found.values()] == pytest.approx([-4 * kwh for kwh in readings])
 
 
 def test_a_counter_makes_no_energy_of_resets_dropouts_or_gaps():
@@ -382,7 +383,7 @@ def test_a_counter_at_irregular_times_is_interpolated():
     assert net(content, **IMPORT, values="counter") == {"00:00": -6, "00:05": -6}
 
 
-def test_p1_telegrams():
+def test_a_telegrams_counters_become_net_power():
     telegram = (
         "/XMX5\r\n\r\n0-0:1.0.0(25072012{:02}00S)\r\n1-0:1.8.1({:010.3f}*kWh)\r\n"
         "1-0:1.8.2(000007.000*kWh)\r\n1-0:2.8.1(000001.000*kWh)\r\n!00\r\n"

@@ -1,19 +1,9 @@
-from base64 import b64encode
 from contextlib import ExitStack
 
 import pytest
-from nacl.signing import SigningKey
 
 from tests.ops.conftest import Api
-
-
-class Keys:
-    """A new pair, written as UFTP's libraries write them."""
-
-    def __init__(self):
-        key = SigningKey.generate()
-        self.public = b64encode(bytes(key.verify_key)).decode()
-        self.private = b64encode(bytes(key) + bytes(key.verify_key)).decode()
+from tests.pipelines.gateways.uftp.street import Keys
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
 """A street of three homes, and its DSO's messages as the UFTP library itself writes them."""
 
 import json
+from base64 import b64encode
 from decimal import Decimal
 from uuid import uuid4
 
 import shapeshifter_uftp as uftp
+from nacl.signing import SigningKey
 from shapeshifter_uftp.transport import from_xml, to_xml
 from xsdata.models.datatype import XmlDate, XmlDuration
 
@@ -154,3 +156,12 @@ class Street:
             events(self.ledger, HomesScheduled)[0].position_kw,
         )
         return (metered_kw - planned_kw).sum(axis=0)
+
+
+class Keys:
+    """A new pair, written as UFTP's libraries write them."""
+
+    def __init__(self):
+        key = SigningKey.generate()
+        self.public = b64encode(bytes(key.verify_key)).decode()
+        self.private = b64encode(bytes(key) + bytes(key.verify_key)).decode()

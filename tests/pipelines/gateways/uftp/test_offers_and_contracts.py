@@ -1,7 +1,5 @@
 """What a real DSO expects of an offer and a prognosis, and the orders that it places under a contract."""
 
-import csv
-import io
 from decimal import Decimal
 
 import numpy as np
@@ -19,6 +17,7 @@ from pipelines.markets.europe.tables import uftp_rows
 from pipelines.portfolio.file import load_portfolio
 from pipelines.queries.results import open_view
 from tests.domain.markets.europe.cases import DAY, events
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.gateways.uftp.street import (
     CONVERSATION,
     STEPS,
@@ -160,7 +159,7 @@ def test_a_limit_for_a_later_day_is_offered_and_accepted_at_once(street_with):
     street, later = street_with(), XmlDate(2024, 1, 15)
 
     def exported(name):
-        rows = csv.DictReader(io.StringIO(street.cli("export", "uftp-messages").out))
+        rows = exported_rows(street.cli, "uftp-messages")
         return [from_xml(row["xml"]) for row in rows if row["message"] == name]
 
     street.receive(limit_request(period=later))

@@ -1,7 +1,5 @@
 """Messages that were not written for these tests, posted and followed on their own dates."""
 
-import csv
-import io
 from datetime import UTC, date, datetime
 
 import pytest
@@ -11,6 +9,7 @@ from domain.core.intervals import Interval
 from domain.core.quarter_hours import MARKET_TIMEZONE
 from domain.markets.europe.flex_events import FlexOrderAccepted, FlexSettled
 from tests.domain.markets.europe.cases import BATTERY, THREE_HOMES, events, write_portfolio
+from tests.pipelines.exports import exported_rows
 
 DAYS = Interval(datetime(2026, 12, 17, tzinfo=UTC), datetime(2026, 12, 23, tzinfo=UTC))
 
@@ -33,7 +32,7 @@ def test_each_is_recorded_followed_and_answered(api, cli, live, shared, tmp_path
     } == {200}
     cli("run", "imbalance", portfolio, "--at", "2026-12-20T05:30")
 
-    exported = list(csv.DictReader(io.StringIO(cli("export", "uftp-messages").out)))
+    exported = exported_rows(cli, "uftp-messages")
 
     def ours(kind):
         return [from_xml(row["xml"]) for row in exported if row["message"] == kind]

@@ -26,9 +26,9 @@ from pipelines.live.runner import LiveRunner
 from pipelines.portfolio.file import load_portfolio
 from tests.counterparty import listening
 from tests.domain.markets.europe.cases import DAY, write_portfolio
-from tests.pipelines.gateways.uftp.conftest import Keys
 from tests.pipelines.gateways.uftp.street import (
     PERIOD,
+    Keys,
     direct_order,
     dso_table,
     read,

@@ -44,6 +44,14 @@ def street(cli, live, tmp_path):
     return Street(cli, live, tmp_path)
 
 
+def write_spike(folder):
+    """A forecast of imbalance prices from 12:00 to 12:30, which the homes would gladly trade on."""
+    header = "interval_start,issued_at,imbalance_long_price,imbalance_short_price"
+    rows = [f"2024-01-10T12:{minute}+01:00,2024-01-10T09:00+01:00,900,900" for minute in ("00", "15")]
+    (folder / "spike.csv").write_text("\n".join([header, *rows]))
+    return folder / "spike.csv"
+
+
 @pytest.mark.parametrize(
     ("option", "factor", "delivered_kw"), [(0, "1.00", [3] * 6), (2, "0.40", [0, 0, 0, 0, 1.2, 1.2])]
 )
@@ -62,24 +70,19 @@ def test_an_order_whole_or_in_part_is_delivered_and_paid(street, option, factor,
     street.run("imbalance", "2024-01-10T10:30")
     street.run("imbalance", "2024-01-10T14:15")
     assert street.settled_change_kw()[STEPS] == pytest.approx(delivered_kw, abs=1e-6)
-    [settlement] = street.messages("FlexSettlement")
-    [line] = settlement.flex_order_settlements
+    [settled] = street.messages("FlexSettlement")
+    [line] = settled.flex_order_settlements
     assert line.net_settlement == line.price == ordered.price > 0
     assert line.isps[-1].actual_power - line.isps[-1].baseline_power == -1000 * delivered_kw[-1]
     statement = events(street.ledger, StatementIssued)[0]
     shares = statement.cents[:, statement.markets.index("flexibility")]
     assert shares.sum() == pytest.approx(float(ordered.price) * 100, abs=1) and shares[2] == 0
-    assert street.cli("replay", "--ledger", "live", "--json").json["different"] == 0
+    assert street.replays_identically()
 
 
 @pytest.mark.parametrize("answer", ["none", "rejection", "late order"])
 def test_an_offer_that_is_not_taken_leaves_the_day_ahead_schedule_in_force(street, answer):
-    # A price that the homes would otherwise trade on.
-    (spike := street.folder / "spike.csv").write_text(
-        "interval_start,issued_at,imbalance_long_price,imbalance_short_price\n"
-        "2024-01-10T12:00+01:00,2024-01-10T09:00+01:00,900,900\n2024-01-10T12:15+01:00,2024-01-10T09:00+01:00,900,900\n"
-    )
-    street.cli("ingest", street.portfolio, spike)
+    street.cli("ingest", street.portfolio, write_spike(street.folder))
     offer = street.offer()
     if answer == "rejection":
         rejection = {"flex_offer_message_id": offer.message_id, "result": uftp.AcceptedRejected.REJECTED}
@@ -198,10 +201,7 @@ def test_room_given_before_the_day_ahead_run_is_used_only_once(cli, live, tmp_pa
     expiry = "2024-01-10T22:00:00+01:00"
     room = uftp.FlexRequest(**sent("09:00", 9), **PERIOD, revision=1, expiration_date_time=expiry, isps=isps)
     (tmp_path / "room.xml").write_text(to_xml(room))
-    rows = [f"2024-01-10T12:{minute}+01:00,2024-01-10T09:00+01:00,900,900" for minute in ("00", "15")]
-    header = "interval_start,issued_at,imbalance_long_price,imbalance_short_price"
-    (tmp_path / "spike.csv").write_text("\n".join([header, *rows]))
-    cli("ingest", portfolio, tmp_path / "room.xml", tmp_path / "spike.csv")
+    cli("ingest", portfolio, tmp_path / "room.xml", write_spike(tmp_path))
     cli("run", "day-ahead", portfolio, "--at", "2024-01-10")
     for time in ("10:00", "10:15", "10:30"):
         cli("run", "imbalance", portfolio, "--at", f"2024-01-10T{time}")
@@ -233,11 +233,7 @@ def test_a_request_that_does_not_fit_its_day_is_refused_once_and_stops_no_run(st
 @pytest.mark.parametrize("trades", ["true", "false"])
 def test_the_plan_around_an_order_seeks_an_imbalance_price_only_if_it_may(cli, live, tmp_path, trades):
     street = Street(cli, live, tmp_path, f"[community]\ntrade_imbalance = {trades}")
-    (spike := tmp_path / "spike.csv").write_text(
-        "interval_start,issued_at,imbalance_long_price,imbalance_short_price\n"
-        "2024-01-10T12:00+01:00,2024-01-10T09:00+01:00,900,900\n2024-01-10T12:15+01:00,2024-01-10T09:00+01:00,900,900\n"
-    )
-    cli("ingest", street.portfolio, spike)
+    cli("ingest", street.portfolio, write_spike(street.folder))
     street.receive(order(street.offer()))
     street.run("imbalance", "2024-01-10T10:30")
     scheduled, *later = events(live, DevicesDispatched)

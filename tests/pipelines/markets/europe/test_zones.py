@@ -1,8 +1,5 @@
 """Gates, volume steps, currencies and final prices, from the command line."""
 
-import csv
-import io
-
 import numpy as np
 import pytest
 
@@ -16,6 +13,7 @@ from domain.markets.europe.events import PositionSubmitted
 from pipelines.markets.europe.day_ahead import gate_closure
 from pipelines.portfolio.file import load_portfolio
 from tests.domain.markets.europe.cases import events, known_in, stamps, write_portfolio
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.feeds.reading import at, entsoe_series, imbalance_document
 
 DAY, SPAN = "2024-01-10", ("2024-01-09T23:00Z", "2024-01-10T23:00Z")
@@ -33,10 +31,6 @@ def imbalance_file(folder, status, price, currency="EUR"):
     document = imbalance_document(status, entsoe_series(*SPAN, {1: price}, 15, category=""))
     path.write_text(document.replace("EUR", currency))
     return path
-
-
-def rows(cli, table):
-    return list(csv.DictReader(io.StringIO(cli("export", table).out)))
 
 
 def long_prices(live, span=SPAN):
@@ -72,7 +66,9 @@ def test_a_position_is_rounded_to_the_step_and_the_rest_is_imbalance(cli, live, 
     rest_kw = scheduled.position_kw.sum(axis=0) - submitted.power_kw
     assert submitted.power_kw.any() and not (submitted.power_kw % 2).any()
     assert 0.1 < np.abs(rest_kw).max() <= 1
-    assert [float(row["imbalance_kw"]) for row in rows(cli, "imbalance")] == pytest.approx(rest_kw, abs=1e-4)
+    assert [float(row["imbalance_kw"]) for row in exported_rows(cli, "imbalance")] == pytest.approx(
+        rest_kw, abs=1e-4
+    )
 
 
 def test_imbalance_in_zloty_is_settled_at_the_rate_of_its_day(cli, tmp_path):
@@ -85,8 +81,8 @@ def test_imbalance_in_zloty_is_settled_at_the_rate_of_its_day(cli, tmp_path):
     cli("ingest", path, zloty)
     cli("run", "day-ahead", path, "--at", DAY)
     cli("run", "settlement", path, "--at", DAY)
-    long_mwh = sum(float(row["imbalance_kw"]) for row in rows(cli, "imbalance")) / 4000
-    [entry] = (row for row in rows(cli, "entries") if row["market"] == "imbalance")
+    long_mwh = sum(float(row["imbalance_kw"]) for row in exported_rows(cli, "imbalance")) / 4000
+    [entry] = (row for row in exported_rows(cli, "entries") if row["market"] == "imbalance")
     assert long_mwh and (float(entry["amount"]), entry["currency"]) == (pytest.approx(125 * long_mwh), "EUR")
 
 
@@ -149,7 +145,7 @@ def test_imbalance_is_provisional_until_its_price_is_final(cli, tmp_path):
     for status, provisional in (("A01", {"imbalance"}), ("A02", set())):
         cli("ingest", path, meters, imbalance_file(tmp_path, status, 50))
         cli("run", "settlement", path, "--at", DAY)
-        marked = {row["market"] for row in rows(cli, "entries") if row["provisional"].lower() == "true"}
+        marked = {row["market"] for row in exported_rows(cli, "entries") if row["provisional"] == "true"}
         assert marked == provisional
 
 
@@ -159,5 +155,5 @@ def test_a_backtest_takes_the_final_price_whatever_the_order_of_its_files(cli, t
     path.write_text(path.read_text().replace('"imbalance.csv"', f'"{final}", "{intermediate}"'))
     period = ("--from", DAY, "--to", "2024-01-11", "--strategy", "day-ahead", "--json")
     [result] = cli("backtest", path, *period).json["results"]
-    table = csv.DictReader(io.StringIO(cli("export", "imbalance", "--ledger", result["ledger"]).out))
+    table = exported_rows(cli, "imbalance", "--ledger", result["ledger"])
     assert {float(row["imbalance_price_per_mwh"]) for row in table} == {90}

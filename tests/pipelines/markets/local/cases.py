@@ -29,3 +29,27 @@ def results(cli, portfolio, *arguments):
 
 def events(ledger, event_type, portfolio="street"):
     return [fact.event for fact in Known(Snapshot(ledger, portfolio)).between(event_type, ALWAYS)]
+
+
+def write_street(folder, night_prices=(20, 22), last_day=4, settings="recourse_minutes = 720"):
+    """One lossless battery. Day-ahead is 100 EUR/MWh, and imbalance 50 long and 150 short.
+
+    `night_prices` are what the farm asks on each night from 2 January.
+    """
+    days = range(1, last_day + 1)
+    prices = [f"2025-01-{day:02}T{hour:02}:00+01:00,100,50,150" for day in days for hour in range(24)]
+    rivals = [row for day, price in enumerate(night_prices, 2) for row in rival_rows(day, price)]
+    files = {
+        "homes.csv": ["home,aggregator,battery_kw,battery_kwh,round_trip_efficiency", "h1,street,5,10,1"],
+        "prices.csv": ["interval_start,day_ahead_price,imbalance_long_price,imbalance_short_price", *prices],
+        "rivals.csv": [HEADER, *rivals],
+        "portfolio.toml": [
+            'name = "street"\nmarket = "europe"\nzone = "NL"\nstrategy = "multi-range"\nhomes = "homes.csv"',
+            'data = ["prices.csv", "rivals.csv"]',
+            '[local_market]\nmarkets = "local"\ndeviation_charge_per_mwh = 30',
+            settings,
+        ],
+    }
+    for name, lines in files.items():
+        (folder / name).write_text("\n".join(lines) + "\n")
+    return folder / "portfolio.toml"

@@ -1,7 +1,5 @@
 """The strategies from the command line, on generated data."""
 
-import csv
-import io
 from dataclasses import replace
 from datetime import UTC
 
@@ -13,6 +11,7 @@ from pipelines.feeds.reader import read_data
 from pipelines.feeds.tabular.options import DataOptions
 from pipelines.feeds.tabular.source import SourceFile
 from pipelines.markets.local import day_ahead
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.markets.local.cases import DAY, HEADER, TRADED_MWH, results, rival_rows
 
 
@@ -43,7 +42,7 @@ def test_live_runs_bid_clear_dispatch_settle_and_replay(cli, street):
     assert cli("run", "day-ahead", street, "--at", "2025-01-03", "--json").json["gap"] <= 0.01
     cli("run", "imbalance", street, "--at", "2025-01-03T00:00")
     cli("run", "settlement", street, "--at", "2025-01-03")
-    curves = list(csv.DictReader(io.StringIO(cli("export", "local-curves", "--ledger", "live").out)))
+    curves = exported_rows(cli, "local-curves")
     cleared = [
         (row["side"], float(row["price_per_mwh"]), float(row["period_price_per_mwh"])) for row in curves
     ]

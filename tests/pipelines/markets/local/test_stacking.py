@@ -12,13 +12,12 @@ from domain.core.intervals import Interval
 from domain.markets.europe.flex_events import BaselineDeclared
 from domain.markets.local.events import LocalPlanChosen
 from domain.markets.redispatch.events import HomesDelivered
-from ops.examples.redispatch import case_text
 from persistence.ledger.ledger import Ledger
 from tests.domain.markets.europe.cases import DAY as JANUARY_10
 from tests.domain.markets.europe.cases import known_in
 from tests.pipelines.gateways.uftp.street import Street, direct_order
 from tests.pipelines.markets.local.cases import DAY, TRADED_MWH, events, results
-from tests.pipelines.markets.redispatch.test_runs import BIDS
+from tests.pipelines.markets.redispatch.cases import DEAR_BIDS, two_buses
 from tests.timing import AT_ONCE
 
 SOLD_KW = np.repeat(1000 * TRADED_MWH * (np.eye(24)[19] - np.eye(24)[3]), 4)
@@ -46,8 +45,8 @@ def test_a_dso_buys_relief_from_what_cleared_locally(cli, database, street):
 def test_the_recourse_keeps_each_redispatch_activation(cli, database, street):
     homes = street.parent / "homes.csv"
     homes.write_text(homes.read_text().replace("home,", "bus,home,").replace("h1", "2,h1"))
-    (street.parent / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
-    (street.parent / "bids.csv").write_text(BIDS.replace(",40", ",4000"))
+    (street.parent / "grid.m").write_text(two_buses())
+    (street.parent / "bids.csv").write_text(DEAR_BIDS)
     add(street, '[grid]\ncase = "grid.m"\n[redispatch]\nbids = "bids.csv"\n')
     [found] = results(cli, street, *DAY).values()
     shares = [each.share for each in events(Ledger.open(database, found["ledger"]), HomesDelivered)]

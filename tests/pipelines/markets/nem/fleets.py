@@ -1,4 +1,4 @@
-"""Small generated portfolios."""
+"""A small generated portfolio of two aggregators, and ways to change it, run it and read its events."""
 
 from datetime import datetime
 
@@ -41,3 +41,7 @@ def rewrite(path, change):
 
 def events_of(ledger, event_type):
     return ledger.decode(list(ledger.rows(EventFilter(types=[event_type.__name__]))))
+
+
+def run(cli, fleet, time, kind="rolling"):
+    return cli("run", kind, fleet, "--at", f"2025-01-15T{time}", "--json").json

@@ -1,6 +1,3 @@
-import csv
-import io
-
 import pytest
 
 from domain.core.events import OPERATOR, PUBLIC
@@ -8,6 +5,7 @@ from domain.core.run_events import RunCompleted
 from domain.markets.nem.negotiation.events import LocationalPricesSet, NegotiationEnded
 from ops.examples import nem
 from persistence.ledger.ledger import Ledger
+from tests.pipelines.exports import exported_rows
 from tests.pipelines.markets.nem.fleets import events_of
 
 
@@ -45,9 +43,7 @@ def test_agreed_bids_pass_shaping_uncut_and_replay(cli, backtest):
     assert {fact.party for fact in events_of(ledger, LocationalPricesSet)} == {PUBLIC}
     assert cli("replay", "--ledger", result["ledger"], "--json").json["different"] == 0
 
-    rows = list(
-        csv.DictReader(io.StringIO(cli("export", "locational-prices", "--ledger", result["ledger"]).out))
-    )
+    rows = exported_rows(cli, "locational-prices", "--ledger", result["ledger"])
     assert len(rows) == 3 * 7
     source, *others = (float(row["raise_price_per_mwh"]) for row in rows[:7])
     assert max(others) < source

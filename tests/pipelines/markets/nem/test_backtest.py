@@ -1,18 +1,18 @@
 import time
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta
 
 import pandas as pd
 import pytest
 
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.events import BidSubmitted, FleetMetered, PricesForecast
+from domain.markets.nem.market_time import MARKET_TIME
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger, list_ledgers
 from pipelines.markets.nem import bidding
 from tests.persistence.ledger.samples import as_superuser
 from tests.pipelines.markets.nem.fleets import events_of, rewrite, write_fleet
 
-MARKET_TIME = timezone(timedelta(hours=10))
 AFTERNOON = ("--from", "2025-01-15T15:00", "--to", "2025-01-15T17:00")
 
 
@@ -45,7 +45,7 @@ def test_every_strategy_verifies_and_replays(cli, fleet):
         assert (replayed["runs"], replayed["different"]) == (24 * 3, 0)
 
 
-def test_energy_is_settled_as_metered_under_actual_load(cli, database, fleet):
+def test_energy_is_settled_as_metered_under_actual_load(cli, fleet):
     """With no battery and no negative price, the right answer can be worked from the files alone."""
     rewrite(fleet.parent / "homes.csv", lambda homes: homes[homes.home == "b"])
     rewrite(fleet.parent / "generated-dispatch.csv", lambda prices: prices.assign(RRP=prices.RRP.abs() + 100))

@@ -31,7 +31,7 @@ import pytest
         ),
     ],
 )
-def test_it_gets_one_message_and_stores_nothing(cli, live, fleet, name, old, new, message):
+def test_a_bad_file_gets_one_message_and_stores_nothing(cli, live, fleet, name, old, new, message):
     path = fleet.parent / name
     path.write_text(path.read_text().replace(old, new))
     refused = cli("run", "rolling", fleet, "--at", "2025-01-15T12:00", status=2)

@@ -9,8 +9,7 @@ from domain.accounting.events import EntriesPosted
 from domain.core.input_events import SeriesPublished
 from domain.markets.nem.events import FleetMetered, OffersMade
 from persistence.ledger.appending import Batch
-from tests.pipelines.markets.nem.fleets import events_of, rewrite
-from tests.pipelines.markets.nem.test_live import run
+from tests.pipelines.markets.nem.fleets import events_of, rewrite, run
 
 
 def meter_file(path, net_kw, home="b"):

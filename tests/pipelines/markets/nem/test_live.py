@@ -8,14 +8,10 @@ from domain.accounting.events import EntriesPosted
 from domain.core.run_events import RunCompleted
 from domain.markets.nem.events import BidSubmitted, HomesForecast, OffersMade
 from pipelines.markets.nem import bidding
-from tests.pipelines.markets.nem.fleets import events_of, rewrite
+from tests.pipelines.markets.nem.fleets import events_of, rewrite, run
 from tests.timing import AT_ONCE
 
 TELEMETRY = "interval_start,home,load_kw,pv_kw,stored_kwh"
-
-
-def run(cli, fleet, time, kind="rolling"):
-    return cli("run", kind, fleet, "--at", f"2025-01-15T{time}", "--json").json
 
 
 def test_a_run_and_an_ingest_again_add_nothing(cli, live, fleet):

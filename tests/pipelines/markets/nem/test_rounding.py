@@ -5,15 +5,15 @@ import pytest
 
 from domain.markets.nem.events import BidCleared, BidSubmitted, OffersMade, SetPointsIssued
 from ops.examples import nem
-from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
+from tests.pipelines.markets.nem.fleets import events_of
 
 HOMES = 600
 NOON = ("--from", "2025-01-15T12:00", "--to", "2025-01-15T12:30")
 
 
 def events(ledger, event_type):
-    return [fact.event for fact in ledger.decode(list(ledger.rows(EventFilter(types=[event_type.__name__]))))]
+    return [fact.event for fact in events_of(ledger, event_type)]
 
 
 def decided_bytes(ledger):

@@ -69,7 +69,7 @@ def test_live_runs_learn_once_decide_as_the_backtest_and_explain_their_risk(cli,
 
 
 def test_what_became_known_later_changes_no_bid(backtest, seasoned):
-    _, before = backtest(seasoned)
+    result, before = backtest(seasoned)
     cut = datetime(2025, 1, 15, 18, 10)
 
     def scramble(name, known_at):
@@ -81,7 +81,8 @@ def test_what_became_known_later_changes_no_bid(backtest, seasoned):
 
     scramble("generated-dispatch.csv", lambda t: pd.to_datetime(t.SETTLEMENTDATE) - timedelta(minutes=4))
     scramble("generated-predispatch.csv", lambda t: pd.to_datetime(t.LASTCHANGED))
-    assert same_bids(before, backtest(seasoned)[1])
+    changed, after = backtest(seasoned)
+    assert same_bids(before, after) and changed["benefit"] != result["benefit"]
 
 
 def test_errors_are_those_of_the_forecast_that_was_known_at_the_time(backtest, seasoned):

@@ -9,13 +9,12 @@ from domain.core.intervals import ALWAYS
 from domain.core.known import Known
 from domain.markets.nem.events import BidCleared, BidSubmitted, OffersMade, SetPointsIssued
 from domain.markets.redispatch.events import AggregatorBidMade, HomesDelivered, ProsumersActivated
-from ops.examples.redispatch import case_text
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.sources import Snapshot
 from pipelines.fleet.redispatch import by_home_kw
 from tests.domain.markets.europe.cases import events, write_portfolio
-from tests.pipelines.fleet.portfolios import exported
-from tests.pipelines.markets.redispatch.test_runs import BIDS
+from tests.pipelines.exports import exported
+from tests.pipelines.markets.redispatch.cases import DEAR_BIDS, two_buses
 
 
 @pytest.fixture
@@ -28,8 +27,8 @@ def backtest(cli, database, shared, tmp_path):
         (tmp_path / "homes.csv").write_text(
             "\n".join([header, *(row.replace(",,1,", ",2,1,") for row in homes)])
         )
-        (tmp_path / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
-        (tmp_path / "bids.csv").write_text(BIDS.replace(",40", ",4000"))
+        (tmp_path / "grid.m").write_text(two_buses())
+        (tmp_path / "bids.csv").write_text(DEAR_BIDS)
         text = (folder / "portfolio.toml").read_text().replace('"../', f'"{folder}/../')
         path = tmp_path / "portfolio.toml"
         path.write_text(text + '[grid]\ncase = "grid.m"\n[redispatch]\nbids = "bids.csv"\n')
@@ -84,7 +83,7 @@ def test_a_european_home_that_exports_reaches_the_grid_by_its_generation_factors
     homes += "sunny,one,n,p,3,2,10,500\nshaded,one,n,p,0,2,10,500\n"
     grid = '[grid]\ncase = "grid.m"\n[grid.distribution]\nfactors = "factors.csv"'
     path = write_portfolio(tmp_path, homes=homes, tables=grid)
-    (tmp_path / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
+    (tmp_path / "grid.m").write_text(two_buses())
     (tmp_path / "factors.csv").write_text("node,bus,tgdf,tldf\nn,1,0,1\nn,2,1,0\n")
     cli("run", "day-ahead", path, "--at", "2024-01-10")
     cli("run", "congestion", path, "--at", "2024-01-10T12:00")
@@ -95,8 +94,8 @@ def test_a_european_home_that_exports_reaches_the_grid_by_its_generation_factors
 
 def test_homes_on_a_feeder_offer_no_more_than_it_can_carry(cli, database, shared, tmp_path):
     folder = shared / "cases/feeder-69"
-    (tmp_path / "grid.m").write_text(case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
-    (tmp_path / "bids.csv").write_text(BIDS.replace(",40", ",4000"))
+    (tmp_path / "grid.m").write_text(two_buses())
+    (tmp_path / "bids.csv").write_text(DEAR_BIDS)
     text = (folder / "portfolio.toml").read_text().replace('"homes.csv"', f'"{folder}/homes.csv"')
     path = tmp_path / "portfolio.toml"
     path.write_text(

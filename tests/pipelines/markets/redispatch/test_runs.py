@@ -16,17 +16,17 @@ from domain.markets.redispatch.events import (
 )
 from ops.examples import redispatch as example
 from persistence.ledger.sources import Snapshot
+from tests.pipelines.markets.redispatch.cases import BIDS, two_buses
 
 NOON = "2025-03-03T12:00Z"
-BIDS = "bid,participant,bus,change_mw,price_per_mwh\ndown,north,1,-100,5\nup,south,2,100,40\n"
 
 
 @pytest.fixture
 def portfolio(tmp_path):
-    """Two buses, with 130 MW on a line rated 100. Keywords name files to write beside it."""
+    """On the congested two buses. Keywords name files to write beside it."""
 
     def write(top="", grid="", redispatch="", **tables):
-        (tmp_path / "grid.m").write_text(example.case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0.1, 100)]))
+        (tmp_path / "grid.m").write_text(two_buses())
         for name, text in ({"bids": BIDS} | tables).items():
             (tmp_path / f"{name}.csv").write_text(text)
         path = tmp_path / "portfolio.toml"
@@ -211,5 +211,5 @@ def test_bad_input_is_named(cli, portfolio, settings, message):
 
 def test_congestion_is_relieved_on_a_branch_without_reactance(run, portfolio, tmp_path):
     path = portfolio()
-    (tmp_path / "grid.m").write_text(example.case_text({1: 0, 2: 130}, {1: 130}, [(1, 2, 0, 100)]))
+    (tmp_path / "grid.m").write_text(two_buses(reactance_pu=0))
     assert run(path)["cost"] == pytest.approx(30 * 45)

@@ -1,10 +1,9 @@
 """Homes keep the feeder within its limits under load that no forecast knew, as power-grid-model finds it."""
 
-import io
-
 import pandas as pd
 import pytest
 
+from tests.pipelines.exports import exported
 from tests.pipelines.markets.nem.network.backtests import NO_MARGINS, NOON, exported_excess
 
 
@@ -16,7 +15,7 @@ def use_from_noon(directory, load_kw):
 
 
 def power_by_bus(cli, table, result):
-    rows = pd.read_csv(io.StringIO(cli("export", table, "--ledger", result["ledger"]).out))
+    rows = exported(cli, table, result["ledger"])
     return rows.set_index(["case", "interval_start", "bus"])["p_kw"]
 
 
@@ -40,7 +39,7 @@ def test_secured_ranges_need_no_margin(backtest, cli, directory, setting):
     assert exported_excess(cli, directory, result["ledger"], "metered-injections")[0] < 1e-4
     assert result["figures"]["violations_actual"] == 0
     assert 0.5 < result["figures"]["reserve_deliverable_share"] <= 1
-    metered = pd.read_csv(io.StringIO(cli("export", "metering", "--ledger", result["ledger"]).out))
+    metered = exported(cli, "metering", result["ledger"])
     assert power_by_bus(cli, "metered-injections", result)["energy"].sum() == pytest.approx(
         metered["net_kw"].sum(), abs=0.01
     )

@@ -1,7 +1,5 @@
 """The network's part in whole backtests, on a generated feeder that its fleet congests at noon."""
 
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +14,7 @@ from domain.markets.nem.network.events import (
     ShapingFellBack,
 )
 from pipelines.markets.nem.network.limit_violations import bid_violations
+from tests.pipelines.exports import exported
 from tests.pipelines.markets.nem.network.backtests import NO_MARGINS, NOON, exported_excess
 
 
@@ -48,7 +47,7 @@ def test_shaped_bids_clear_within_limits_and_replay(backtest, cli, directory, st
 
 def test_homes_are_told_the_reactive_power_that_was_counted_on(backtest, cli):
     result, view = backtest("feeder.reactive_support=true")
-    table = pd.read_csv(io.StringIO(cli("export", "injections", "--ledger", result["ledger"]).out))
+    table = exported(cli, "injections", result["ledger"])
     counted_kvar = (
         table[table["interval_start"] == table["interval_start"][0]].groupby("case")["q_kvar"].sum()
     )
@@ -78,7 +77,8 @@ def test_later_limits_change_the_next_runs_prices_and_not_the_first(backtest):
     _, first_step = backtest(tight)
     _, whole = backtest(tight, "feeder.limits=whole-horizon")
     assert not events(first_step, LaterStepsLimited)
-    assert all(limited.percent_cut.any() for limited in events(whole, LaterStepsLimited))
+    limits = events(whole, LaterStepsLimited)
+    assert limits and all(limited.percent_cut.any() for limited in limits)
 
     def same_prices(interval):
         one, other = (events(view, BidPrepared, interval)[0].bid for view in (first_step, whole))
