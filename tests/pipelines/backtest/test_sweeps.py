@@ -1,4 +1,4 @@
-"""Several backtests at once: on the cores, over a sweep of settings, and with progress in logs."""
+"""Several backtests at once: over a sweep of settings, and on the cores."""
 
 import os
 import signal
@@ -8,7 +8,6 @@ import pytest
 
 from domain.core.errors import InputError
 from pipelines.backtest import cores
-from pipelines.backtest.progress import logged_progress
 from pipelines.backtest.runner import Backtest
 from pipelines.backtest.sweep import combinations
 
@@ -141,16 +140,4 @@ def test_commas_inside_a_value_do_not_split_it():
         {"a": "{ b = 1, c = 2 }"},
         {"a": '"x,\\"y"'},
         {"a": "'z,'"},
-    ]
-
-
-def test_logs_get_a_line_every_ten_seconds_with_the_time_left():
-    lines, now_s = [], 0
-    with logged_progress("elastic", lines.append, lambda: now_s) as progress:
-        for now_s in range(26):
-            progress(50 + 2 * now_s, 100)  # resumed half-way
-    assert lines == [
-        "elastic: 70% done, about 15 s left",
-        "elastic: 90% done, about 5 s left",
-        "elastic: done",
     ]

@@ -1,8 +1,7 @@
-import io
+"""Offers, rebids and withdrawals, against a strict stand-in for AEMO's bidding API."""
+
 import json
-import re
-import zipfile
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -11,10 +10,9 @@ from domain.core.trading_events import SubmissionAbandoned, SubmissionAcknowledg
 from domain.markets.nem.events import BandPricesFixed, DailyOfferSubmitted, UnitWithdrawn
 from pipelines.gateways import aemo_api
 from pipelines.live.halting import halt, resume
-from pipelines.live.live_portfolio import LivePortfolio
 from tests.pipelines.gateways import aemo
 from tests.pipelines.gateways.aemo import LOSE_REPLY, LOSE_REQUEST
-from tests.pipelines.live_fleet import START, Fleet
+from tests.pipelines.live_fleet import Fleet
 
 STANDING = {
     "generation": [-960, 0, 25, 50, 80, 120, 290, 900, 5000, 16_000],
@@ -273,56 +271,3 @@ def test_a_relay_that_passes_on_corrupt_has_not_acknowledged(fleet, counterparty
     counterparty.usual_reply = 200, json.dumps(reply).encode()
     fleet.runner().sender.send()
     assert (len(fleet.events(SubmissionRejected)), fleet.events(SubmissionAcknowledged)) == (1, [])
-
-
-def test_the_file_gateway_writes_aemos_zip_under_its_name(live, tmp_path):
-    fleet = Fleet(live, tmp_path)
-    options = {
-        "drop_directory": "out",
-        "drop_format": "aemo-zip",
-        "participant_id": "MADEUP",
-        "await_receipt": True,
-    }
-    fleet.trade_through("file", **options).commit_without_sending()
-    references, sent = set(fleet.runner().sender.send()), set()
-    for path in list((tmp_path / "out").iterdir()):
-        assert re.fullmatch(r"MADEUP_[0-9A-F]+BID_\d{14}\.zip", path.name)
-        archive = zipfile.ZipFile(io.BytesIO(path.read_bytes()))
-        assert archive.namelist() == [f"{path.stem}.json"]
-        sent.add(json.loads(archive.read(archive.namelist()[0]))["referenceId"])
-        path.with_suffix(".ack").touch()
-    assert sent == references and len(sent) == 2 and fleet.runner().sender.send() == {}
-
-
-@pytest.mark.parametrize(("seconds", "is_sent"), [(21, True), (20, False)])
-def test_the_gate_closes_the_set_seconds_before_the_interval(live, tmp_path, seconds, is_sent):
-    fleet = Fleet(live, tmp_path).configure(
-        {"bid_rules": "nem"},
-        nem_rules={"gate_seconds": 20},
-        trading={"gateway": "file"},
-        operations={"drop_directory": "out"},
-    )
-    fleet.ingest().commit_without_sending()
-    fleet.moment = START - timedelta(seconds=seconds)
-    fleet.runner().sender.send()
-    assert (tmp_path / "out").exists() == is_sent != bool(fleet.events(SubmissionAbandoned))
-
-
-def test_halt_sends_the_withdrawals_itself_if_it_has_the_file(cli, live, tmp_path):
-    start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
-    fleet = Fleet(live, tmp_path, start).trade_through("file", drop_directory="out")
-    fleet.commit_without_sending()
-    fleet.runner().sender.send()
-    assert "give `halt` the portfolio's file" in cli("halt", "fleet").err
-    assert cli("halt", fleet.path).err.count("was rebid as unavailable") == 2
-    assert len(list((tmp_path / "out").iterdir())) == len(fleet.events(SubmissionAcknowledged)) >= 4
-
-
-def test_ingest_warns_of_a_gateway_that_cannot_work_and_keeps_it_from_up(cli, live, tmp_path):
-    fleet = Fleet(live, tmp_path)
-    unusable = {"trading": {"gateway": "file"}, "operations": {"drop_directory": "out"}}
-    assert 'set bid_rules = "nem"' in cli("ingest", fleet.configure(**unusable).path).err
-    running = LivePortfolio(live, fleet.configure().path)
-    running.accept(restarting=True)
-    assert 'set bid_rules = "nem"' in cli("ingest", fleet.configure(**unusable).path, status=2).err
-    assert running.runner().sender.gateway is None

@@ -1,6 +1,7 @@
 """Nothing fails quietly, and an alert goes when its cause does."""
 
 import json
+import threading
 from datetime import timedelta
 
 import pytest
@@ -11,6 +12,7 @@ from domain.core.run_events import RunCompleted
 from domain.core.trading_events import SubmissionAbandoned
 from domain.markets.nem.events import HomesForecast
 from ops.stack.supervisor import take_in
+from pipelines.live.alerts import post_alert
 from pipelines.live.conditions import Conditions
 from pipelines.live.duty import Duty
 from pipelines.live.halting import halt
@@ -193,3 +195,24 @@ def test_a_survey_that_fails_says_so_and_clears_nothing(fleet, running, monkeypa
     for _ in range(3):
         duty.take_turn()
     assert set(open_alerts(fleet.ledger, "fleet")) == {"feed/meter", "duty/conditions"}
+
+
+def test_a_duty_outlives_its_failures_and_logs_each_once(caplog):
+    stopping, causes = threading.Event(), ["database down", "database down", "disk full"]
+
+    def work():
+        if causes:
+            raise Failure(causes.pop(0))
+        stopping.set()
+
+    Duty("sending", 0, work).repeat(stopping)
+    assert caplog.messages == ["sending: database down", "sending: disk full"]
+
+
+def test_an_alert_holds_no_markup_and_no_error_names_the_webhook(counterparty):
+    post_alert(counterparty.url, "fleet", ["<!channel> & co"])
+    assert json.loads(counterparty.posts[0][1])["text"] == "&lt;!channel&gt; &amp; co"
+
+    counterparty.usual_reply = (404, b"")
+    with pytest.raises(Failure, match="^the webhook answered HTTP 404$"):
+        post_alert(counterparty.url, "fleet", ["again"])

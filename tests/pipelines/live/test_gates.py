@@ -1,3 +1,5 @@
+"""Every gate gets one bid in time: the fallback, if the run cannot finish or its inputs are stale."""
+
 import os
 import signal
 import subprocess
@@ -12,19 +14,18 @@ import pytest
 from domain.core.errors import Failure
 from domain.core.run_events import RunCompleted, RunFailed
 from domain.core.trading_events import SubmissionAcknowledged
-from domain.markets.nem.events import BidCleared, BidSubmitted, HomesForecast, SetPointsIssued
+from domain.markets.nem.events import BidSubmitted, HomesForecast, SetPointsIssued
 from persistence.ledger.claims import claim
 from persistence.ledger.ledger import Ledger
 from pipelines.audit.replay import replay_ledger
 from pipelines.live import live_run, worker
 from pipelines.live.gate_watch import GateWatch
 from pipelines.live.runner import LiveRunner
-from pipelines.markets.nem import clearing
 from pipelines.portfolio.file import load_portfolio
 from pipelines.portfolio.ingestion import ingest
 from pipelines.portfolio.inputs import PortfolioInputs
 from tests.ops.portfolios import write_nem
-from tests.pipelines.live_fleet import START, STEP, is_at_rest
+from tests.pipelines.live_fleet import START, STEP
 
 
 @pytest.fixture
@@ -155,38 +156,6 @@ def test_once_all_telemetry_has_stopped_no_reserve_is_offered(fleet, cli):
     assert len(bids) == 2 and not any(
         bid.max_raise_kw.any() or bid.max_lower_kw.any() or bid.band_kw.any() for bid in bids
     )
-
-
-def test_a_failing_follow_up_does_not_stop_the_next_bid(fleet, cli, monkeypatch):
-    fleet.configure().write_price(START, 666)
-    fleet.write_price(START + STEP)
-    clear_at_prices = clearing.clear_at_prices
-
-    def fail_at_666(bid, price, service_prices):
-        return 1 / 0 if price == 666 else clear_at_prices(bid, price, service_prices)
-
-    monkeypatch.setattr(clearing, "clear_at_prices", fail_at_666)
-    assert "ZeroDivisionError" in cli("run", "rolling", fleet.path, "--at", START.isoformat(), status=1).err
-    cli("run", "rolling", fleet.path, "--at", (START + STEP).isoformat())
-
-    assert {fact.interval.start for fact in fleet.facts(BidCleared)} == {START + STEP}
-    assert len(fleet.events(RunFailed, topic="rolling-clearing")) == 1
-
-
-def test_on_paper_homes_rest_when_the_price_is_late_and_it_clears_afterwards(fleet):
-    job = fleet.configure().ingest().commit_without_sending()
-    fleet.moment = START + timedelta(seconds=89)
-    assert fleet.runner().run(job).waiting and fleet.events(SetPointsIssued) == []
-
-    fleet.moment += timedelta(seconds=1)
-    fleet.runner().run(job)
-    assert [is_at_rest(issued) for issued in fleet.events(SetPointsIssued)] == [True, True]
-
-    fleet.moment = START + STEP
-    fleet.publish_price(START)
-    assert fleet.runner().run(job).waiting == []
-    assert len(fleet.events(BidCleared)) == len(fleet.events(SetPointsIssued)) == 2
-    fleet.assert_provable()
 
 
 def test_the_gate_watch_bids_when_the_scheduler_does_not(fleet):

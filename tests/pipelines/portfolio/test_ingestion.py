@@ -4,6 +4,7 @@ from persistence.ledger import appending
 from persistence.ledger.filters import EventFilter
 from pipelines.feeds.tabular import source
 from pipelines.portfolio import deduplication, inputs
+from tests.domain.markets.europe.cases import write_portfolio
 
 
 def test_a_large_file_is_kept_whole_in_parts_and_compared_in_portions(nem, live, monkeypatch):
@@ -41,3 +42,12 @@ def test_a_named_file_is_read_under_its_own_entry_and_not_a_namesakes(nem, live)
     published = live.decode(list(live.rows(EventFilter(topics=["meter"]))))
     assert {home for fact in published for home in fact.event.subjects} == {"b"}
     assert "give this one an entry" in nem.cli("ingest", nem.path, nem.folder / "new/meter.csv", status=2).err
+
+
+def test_one_bad_file_stores_nothing_of_any(cli, live, tmp_path):
+    prices = "interval_start,day_ahead_price\n2025-01-01T00:00Z,50\n2025-01-01T01:00Z,60\n"
+    (tmp_path / "good.csv").write_text(prices)
+    (tmp_path / "bad.csv").write_text(prices.replace("60", "sixty"))
+    failed = cli("ingest", write_portfolio(tmp_path), tmp_path / "good.csv", tmp_path / "bad.csv", status=2)
+    assert failed.err == "error: bad.csv, line 3: day_ahead_price 'sixty' is not a number\n"
+    assert live.head()[0] == 0

@@ -7,6 +7,9 @@ from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
+from pipelines.feeds.downloads.client import Client
+from pipelines.feeds.downloads.downloads import Downloads
+from pipelines.feeds.downloads.settings import LiveFeed
 from tests.pipelines.feeds.reading import acknowledgement, entsoe_document, entsoe_series, zipped
 
 TOKEN = "made-up-token-4711"
@@ -113,3 +116,7 @@ def entsoe(
         return 200, zipped(prices=document) if kind == "A85" else document
 
     return answer
+
+
+def downloads(source, server, clock, zone="NL"):
+    return Downloads(LiveFeed(source=source, url=server.url), zone, Client(5, clock, clock.sleep))

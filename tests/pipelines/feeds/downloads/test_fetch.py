@@ -2,21 +2,18 @@ import pytest
 
 from domain.core.input_events import SeriesPublished
 from pipelines.feeds.downloads import client
-from pipelines.feeds.downloads.settings import TOKEN_VARIABLE
 from tests.pipelines.feeds.downloads.servers import TOKEN, entsoe, nemweb, serving
 from tests.pipelines.feeds.reading import at, zipped
 
-PRICES = "interval_start,day_ahead_price\n2025-01-01T00:00Z,50\n2025-01-01T01:00Z,60\n"
 PERIOD = ("--from", "2025-06-02", "--to", "2025-06-03")
 
 
 @pytest.fixture
 def portfolio(tmp_path, monkeypatch):
-    monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
     monkeypatch.setattr(client, "SPACING_SECONDS", 0)
     (tmp_path / "homes.csv").write_text("home,aggregator,battery_kw,battery_kwh\nh1,a,5,10\n")
 
-    def write(rest="", market="europe", zone="NL"):
+    def write(rest, market="europe", zone="NL"):
         path = tmp_path / "portfolio.toml"
         path.write_text(f'name = "p"\nmarket = "{market}"\nzone = "{zone}"\nhomes = "homes.csv"\n{rest}')
         return path
@@ -24,15 +21,7 @@ def portfolio(tmp_path, monkeypatch):
     return write
 
 
-def test_one_bad_file_stores_nothing_of_any(cli, live, portfolio, tmp_path):
-    (tmp_path / "good.csv").write_text(PRICES)
-    (tmp_path / "bad.csv").write_text(PRICES.replace("60", "sixty"))
-    failed = cli("ingest", portfolio(), tmp_path / "good.csv", tmp_path / "bad.csv", status=2)
-    assert failed.err == "error: bad.csv, line 3: day_ahead_price 'sixty' is not a number\n"
-    assert live.head()[0] == 0
-
-
-def test_fetched_history_can_be_backtested_and_holds_no_token(cli, live, portfolio, tmp_path):
+def test_fetched_history_can_be_backtested_and_holds_no_token(cli, live, portfolio):
     with serving(entsoe(at("2025-06-04T00:00+02:00"))) as server:
         path = portfolio(f'data = ["fetched"]\n[live_feed]\nsource = "entsoe"\nurl = "{server.url}"')
         assert cli("fetch", path, *PERIOD, "--json").json["files"]

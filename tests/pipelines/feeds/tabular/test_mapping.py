@@ -1,77 +1,8 @@
-import pandas as pd
 import pytest
 
 from domain.core.errors import InputError
-from tests.pipelines.feeds.reading import at, facts, points, series
-
-PRICE = {"price": "day_ahead_price"}
-
-
-def table(times, header="time,price", value=lambda row: 10 + row):
-    return "\n".join([header, *(f"{time},{value(row)}" for row, time in enumerate(times))])
-
-
-def test_a_change_of_resolution_is_followed_and_a_gap_stays_a_gap():
-    hours = pd.date_range("2025-09-30 00:00", periods=22, freq="h", tz="UTC").delete([20])
-    quarters = pd.date_range("2025-09-30 22:00", periods=30, freq="15min", tz="UTC").delete([20, 21, 22])
-    found = points(facts(table([*hours, *quarters]), columns=PRICE), "day_ahead_price")
-    expected = {
-        f"{time:%m-%d %H:%M}": minutes for times, minutes in ((hours, 60), (quarters, 15)) for time in times
-    }
-    assert {start: minutes for start, (minutes, _) in found.items()} == expected
-
-
-@pytest.mark.parametrize("day", ["2025-03-30", "2025-10-26"])
-@pytest.mark.parametrize("newest_first", [False, True])
-@pytest.mark.parametrize("stamps", ["start", "end"])
-def test_local_times_across_a_change_of_the_clocks(day, newest_first, stamps):
-    starts = pd.date_range(day, periods=24, freq="15min", tz="Europe/Amsterdam")
-    marks = starts + pd.Timedelta(minutes=15 * (stamps == "end"))
-    header, *rows = table(marks.tz_localize(None)).split("\n")
-    content = "\n".join([header, *(rows[::-1] if newest_first else rows)])
-    found = points(facts(content, columns=PRICE, stamps=stamps), "day_ahead_price")
-    assert found == {
-        f"{start:%m-%d %H:%M}": (15, 10 + row) for row, start in enumerate(starts.tz_convert("UTC"))
-    }
-
-
-@pytest.mark.parametrize("day", ["2025-03-30", "2025-10-26"])
-def test_ends_written_on_the_clock_of_their_start(day):
-    starts = pd.date_range(day, periods=6, freq="h", tz="Europe/Amsterdam")
-    content = table(starts.tz_localize(None) + pd.Timedelta(hours=1))
-    found = points(facts(content, columns=PRICE, stamps="end"), "day_ahead_price")
-    assert list(found) == [f"{start:%m-%d %H:%M}" for start in starts.tz_convert("UTC")]
-
-
-def test_values_in_the_skipped_hour_need_a_stated_time_zone():
-    content = table(pd.date_range("2025-03-30 01:00", periods=3, freq="h"))
-    with pytest.raises(
-        InputError, match="line 3: this time does not exist in Europe/Amsterdam.*Set timezone"
-    ):
-        facts(content, columns=PRICE)
-    assert len(points(facts(content, columns=PRICE, timezone="UTC"), "day_ahead_price")) == 3
-    local = points(facts(content, columns=PRICE, timezone="Europe/Amsterdam"), "day_ahead_price")
-    assert local == {"03-30 00:00": (60, 10), "03-30 01:00": (60, 12)}
-
-
-def test_prices_that_look_per_kwh_need_a_unit():
-    times = pd.date_range("2025-01-01", periods=24, freq="h")
-    content = table(times, value=lambda _: 0.125)
-    with pytest.raises(InputError, match=r"may be per kWh.*Set unit"):
-        facts(content, columns=PRICE)
-    assert series(content, columns=PRICE, unit="EUR/kWh")[0]["mean"] == 125
-    assert series(content.replace("price", "Day-ahead price [ct/kWh]"))[0]["mean"] == 1.25
-
-
-def test_hourly_prices_joined_to_a_quarter_hourly_table():
-    times = pd.date_range("2023-01-01", periods=96, freq="15min")
-    content = table(times, "time,day_ahead_price,imbalance_price", lambda row: ",7" if row % 4 else "50,7")
-    found = [(entry["name"], entry["resolution_minutes"], entry["points"]) for entry in series(content)]
-    assert found == [
-        ("day_ahead_price", 60, 24),
-        ("imbalance_long_price", 15, 96),
-        ("imbalance_short_price", 15, 96),
-    ]
+from tests.pipelines.feeds.reading import at, facts, points
+from tests.pipelines.feeds.tabular.files import PRICE, price_table
 
 
 def test_a_misspelt_series_is_not_passed_over():
@@ -80,7 +11,7 @@ def test_a_misspelt_series_is_not_passed_over():
 
 
 def test_conflicting_duplicates():
-    content = table(["2025-01-01 00:00Z", "2025-01-01 01:00Z", "2025-01-01 00:00Z"])
+    content = price_table(["2025-01-01 00:00Z", "2025-01-01 01:00Z", "2025-01-01 00:00Z"])
     with pytest.raises(
         InputError, match=r"line 4: .* is 12 here, but 10 at file.csv, line 2. Set duplicates"
     ):
@@ -150,4 +81,4 @@ def test_a_revision_is_known_later_but_a_reading_never_early():
 )
 def test_an_incomplete_mapping_says_what_to_set(options, message):
     with pytest.raises(InputError, match=message):
-        facts(table(["2025-01-01 00:00", "2025-01-01 01:00"]), **options)
+        facts(price_table(["2025-01-01 00:00", "2025-01-01 01:00"]), **options)

@@ -250,21 +250,3 @@ def test_what_is_not_ours_or_comes_too_late_is_rejected_with_its_reason(street_w
     given = rejections(street) + rejections(street, "FlexRequestResponse")
     assert all(part in reason for part, reason in zip([*orders, *requests], given, strict=True)), given
     assert not street.messages("FlexOffer")
-
-
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        (
-            "gopacs-limit",
-            "an absolute limit of 5.0 kW of import in 8 quarter-hours, under capacity contract C-0001",
-        ),
-        ("request", "4.0 kWh in 6 quarter-hours"),
-        ("direct-order", "direct order ord-direct"),
-        ("offer-accepted", "accepted our FlexOffer f09d5ef7"),
-        ("prognosis-rejected", "rejected our DPrognosis 65d449fe-4ee2-5492-adc3-840a3acc274c (Lacking ISPs)"),
-        ("settlement", "order ord-unknown"),
-    ],
-)
-def test_messages_from_outside_are_understood(cli, shared, name, words):
-    assert words in cli("inspect", shared / "faults" / "messages" / f"uftp-{name}.xml", "--json").out

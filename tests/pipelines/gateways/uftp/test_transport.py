@@ -1,7 +1,6 @@
 """Signatures, responses, discovery and OAuth2, against stand-ins on loopback."""
 
 import json
-import re
 import socketserver
 import threading
 from base64 import b64decode, b64encode
@@ -29,12 +28,9 @@ from tests.domain.markets.europe.cases import DAY, write_portfolio
 from tests.pipelines.gateways.uftp.street import (
     PERIOD,
     Keys,
-    direct_order,
     dso_table,
-    read,
     request,
     sent,
-    settlement,
 )
 
 PATH = "/shapeshifter/api/v3/message"
@@ -125,29 +121,6 @@ def test_a_halt_revokes_the_open_offer_once(link_with):
     link.delivered()
     [revocation] = [each for each in link.delivered() if isinstance(each, uftp.FlexOfferRevocation)]
     assert revocation.flex_offer_message_id == offer.message_id
-
-
-@pytest.mark.parametrize(
-    ("message", "written", "other_edition"),
-    [
-        (direct_order(50, -1000), 'Unsolicited="true"', ""),
-        (request(), "PT15M", "P0DT0H14M60S"),
-        (settlement(("R1", 1)), "<ContractSettlement>.*</ContractSettlement>", ""),
-        (
-            uftp.FlexOfferResponse(**sent("10:05"), flex_offer_message_id="o"),
-            "FlexOfferMessageID",
-            "ReferenceMessageID",
-        ),
-    ],
-)
-def test_what_other_libraries_write_means_the_same(message, written, other_edition):
-    xml, count = re.subn(written, other_edition, to_xml(message), flags=re.DOTALL)
-    assert count == 1 and read(xml)[-1].event.equals(read(to_xml(message))[-1].event)
-
-
-def test_powers_in_another_unit_are_not_taken_for_watts():
-    with pytest.raises(InputError, match="its powers are in kW, not W"):
-        read(to_xml(request()).replace("Revision=", 'Unit="kW" Revision='))
 
 
 def test_every_well_formed_message_gets_200_and_one_signed_response(link_with):

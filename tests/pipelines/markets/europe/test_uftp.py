@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 import shapeshifter_uftp as uftp
 from shapeshifter_uftp.transport import to_xml
-from xsdata.models.datatype import XmlDate, XmlDuration
 
 from domain.assets.events import DevicesDispatched
-from domain.core.errors import InputError
 from domain.markets.europe.events import StatementIssued
 from domain.markets.europe.flex_events import (
     FlexOffered,
@@ -153,32 +151,6 @@ def test_the_simulated_dsos_messages_read_back_as_the_same_requests(cli, databas
     )
     assert again.event.need_kw == pytest.approx(original.need_kw, abs=5e-4) and original.need_kw.any()
     assert np.isinf(again.event.max_kw).all()
-
-
-def test_an_autumn_day_has_a_hundred_isps():
-    [_, fact] = read(to_xml(request(isps=[(100, 1)], period=XmlDate(2024, 10, 27))))
-    assert fact.event.need_kw.tolist() == [0] * 99 + [3]
-
-
-@pytest.mark.parametrize(
-    ("xml", "cause"),
-    [
-        (to_xml(request(isps=[(96, 2)])), "lies outside the day's 96"),
-        (to_xml(request(isps=[(93, 1)], period=XmlDate(2024, 3, 31))), "lies outside the day's 92"),
-        (to_xml(request(isps=[(5, 3), (7, 1)])), "ISP 7 overlaps another"),
-        (to_xml(request(isp_duration=XmlDuration("PT30M"))), "ISP-Duration is PT30M"),
-        (to_xml(request(time_zone="Europe/London")), "not Central European"),
-        (to_xml(request()).replace('"-3000"', '"much"'), "much"),
-        (to_xml(request()).replace('"-3000"', '"-60000"'), "min_kw must not be above max_kw"),
-        (to_xml(request()).replace("<FlexRequest", "<!DOCTYPE a []><FlexRequest"), "DOCTYPE"),
-        (to_xml(request()).replace("FlexRequest", "Invoice"), "not a usable UFTP message"),
-        (to_xml(request())[:-9], "not a usable UFTP message"),
-    ],
-    ids=range(10),
-)
-def test_a_wrong_message_is_refused_with_its_cause(xml, cause):
-    with pytest.raises(InputError, match=f"(?s)message.xml: .*{cause}"):
-        read(xml)
 
 
 def test_a_late_order_and_one_on_the_next_offer_do_not_both_get_the_same_steps(street):

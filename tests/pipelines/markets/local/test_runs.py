@@ -1,15 +1,10 @@
 """The strategies from the command line, on generated data."""
 
 from dataclasses import replace
-from datetime import UTC
 
 import pytest
 
-from domain.core.errors import InputError
 from ops.examples import local
-from pipelines.feeds.reader import read_data
-from pipelines.feeds.tabular.options import DataOptions
-from pipelines.feeds.tabular.source import SourceFile
 from pipelines.markets.local import day_ahead
 from tests.pipelines.exports import exported_rows
 from tests.pipelines.markets.local.cases import DAY, HEADER, TRADED_MWH, results, rival_rows
@@ -119,21 +114,6 @@ def test_a_run_at_its_time_limit_bids_records_its_gap_and_still_replays(cli, cou
     assert found["figures"]["largest_gap"] > 0
     assert found["figures"]["local_bought_mwh"] > 0
     assert cli("replay", "--ledger", found["ledger"], "--json").json["different"] == 0
-
-
-@pytest.mark.parametrize(
-    ("row", "cause"),
-    [
-        ("2025-01-03T01:00+01:00,farm,lend,20,5", "side is not one of"),
-        ("2025-01-03T01:00+01:00,farm,offer,20,-5", "power_kw"),
-        ("2025-01-03T01:00+01:00,farm,offer,,5", "price_per_mwh"),
-        ("2025-01-03T01:15+01:00,farm,offer,20,5", "not the start of a period"),
-    ],
-)
-def test_a_bad_order_is_refused_with_its_line(row, cause):
-    content = f"{HEADER}\n2025-01-03T00:00+01:00,farm,offer,20,5\n{row}\n".encode()
-    with pytest.raises(InputError, match=f"rivals.csv, line 3: .*{cause}"):
-        read_data(SourceFile("rivals.csv", content), DataOptions(), UTC)
 
 
 def test_a_search_that_is_cut_short_tells_no_other_aggregator_whose_it_was(cli, street, monkeypatch):

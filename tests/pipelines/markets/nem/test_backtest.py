@@ -4,9 +4,9 @@ from datetime import datetime, timedelta
 import pandas as pd
 import pytest
 
+from domain.core.nem_time import MARKET_TIME
 from domain.markets.nem.bidding.offers import Offers
 from domain.markets.nem.events import BidSubmitted, FleetMetered, PricesForecast
-from domain.markets.nem.market_time import MARKET_TIME
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger, list_ledgers
 from pipelines.markets.nem import bidding

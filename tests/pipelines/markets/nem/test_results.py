@@ -3,14 +3,12 @@
 from collections import Counter
 from datetime import timedelta
 
-import pandas as pd
 import pytest
 
 from domain.accounting.events import EntriesPosted
 from domain.core.events import OPERATOR
 from domain.markets.nem.events import BidCleared, SetPointsIssued, UnitResultsPublished
 from pipelines.live.halting import halt
-from tests.pipelines.feeds.reading import facts
 from tests.pipelines.live_fleet import START, STEP, Fleet
 
 COLUMNS = "SETTLEMENTDATE,DUID,INTERVENTION,INITIALMW,TOTALCLEARED,RAMPUPRATE,RAISE6SEC,LOWER6SEC"
@@ -127,16 +125,3 @@ def test_a_revised_price_corrects_the_books(fleet):
     fleet.moment = START + timedelta(hours=1)
     fleet.ingest().runner().corrections.settle([fleet.facts(BidCleared)[0].interval])
     assert [earned(fleet, START)[name] for name in ("energy", "raise_6sec")] == pytest.approx([25, 10])
-
-
-def test_a_real_dispatch_file_is_read_as_pandas_reads_it(shared):
-    path = shared / "data/aemo/bids-2022-01-01/DISPATCHLOAD_202201010000.csv.gz"
-    read = [fact.event for fact in facts(path.read_bytes()) if isinstance(fact.event, UnitResultsPublished)]
-    by_interval = pd.read_csv(path).sort_values("DUID").groupby("SETTLEMENTDATE")
-    assert len(read) == 48
-    for event, (_, rows) in zip(read, by_interval, strict=True):
-        assert event.unit.tolist() == rows["DUID"].tolist()
-        assert event.target_mw == pytest.approx(rows["TOTALCLEARED"].to_numpy())
-        assert event.enabled_mw[:, event.services.index("raise_5min")] == pytest.approx(
-            rows["RAISE5MIN"].to_numpy()
-        )

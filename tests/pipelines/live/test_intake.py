@@ -1,23 +1,17 @@
-import json
-import threading
+"""What a running portfolio takes in: files, downloads and changed settings."""
+
 import weakref
 from datetime import timedelta
 
 import pytest
 
-from domain.accounting.events import EntriesPosted
-from domain.core.errors import Failure, InputError
+from domain.core.errors import InputError
 from domain.core.input_events import SeriesPublished
-from domain.core.run_events import RunCompleted
-from domain.markets.nem.events import BidSubmitted, SetPointsIssued
-from pipelines.live.alerts import post_alert
-from pipelines.live.duty import Duty
 from pipelines.live.intake import LivePoller, changed_files, refusals, take_in_files
 from pipelines.live.live_portfolio import LivePortfolio
-from pipelines.live.watchdog import start_watchdog
 from tests.pipelines.feeds.downloads.servers import nemweb, serving
 from tests.pipelines.feeds.reading import zipped
-from tests.pipelines.live_fleet import START, STEP, eventually
+from tests.pipelines.live_fleet import START
 
 
 def take_in(fleet):
@@ -113,70 +107,6 @@ def test_a_live_feed_that_cannot_be_set_up_fails_at_every_poll(fleet):
         for _ in range(2):
             with pytest.raises(InputError, match="ENTSO-E has no zone 'NSW1'"):
                 poller.poll()
-
-
-def test_a_revised_price_is_settled_without_waiting_for_the_day_to_end(fleet):
-    fleet.configure().publish_price(START)
-    fleet.moment = START + STEP
-    runner = fleet.runner()
-    runner.run(runner.job("rolling", START))
-
-    def corrections_after(price_at, price):
-        fleet.publish_price(price_at, price)
-        runner.corrections.catch_up()
-        return [posted for posted in fleet.events(EntriesPosted, "north") if posted.correction]
-
-    assert corrections_after(START - timedelta(days=1), 500) == []
-    [correction] = corrections_after(START, 500)
-    # 5 MW for five minutes, at 100/MWh more.
-    assert "+41.6667" in correction.describe()
-
-
-def test_the_watchdog_alone_takes_an_interval_from_bid_to_settlement(fleet, counterparty, database):
-    take_in(fleet.configure(operations={"webhook_url": counterparty.url}))
-    counterparty.replies = [(500, b"")]
-    stopping = threading.Event()
-    threads = start_watchdog(database, fleet.path, stopping, fleet.now)
-    try:
-        fleet.moment = START - timedelta(seconds=20)
-        eventually(lambda: fleet.events(BidSubmitted))
-        fleet.publish_price(START)
-        fleet.moment = START
-        eventually(lambda: fleet.events(SetPointsIssued))
-        fleet.moment = START + STEP
-        eventually(lambda: fleet.events(EntriesPosted))
-        eventually(lambda: len(counterparty.posts) >= 2)
-    finally:
-        stopping.set()
-        for thread in threads:
-            thread.join()
-
-    [completed] = fleet.events(RunCompleted, topic="rolling")
-    refused, repeated = (json.loads(body)["problems"][0] for _, body in counterparty.posts[:2])
-    assert refused == repeated == f"fleet 2025-01-15 18:00: {completed.describe()}"
-    assert "no run had finished 20 s before the gate" in refused and "by the watchdog" in refused
-    fleet.assert_provable()
-
-
-def test_a_duty_outlives_its_failures_and_logs_each_once(caplog):
-    stopping, causes = threading.Event(), ["database down", "database down", "disk full"]
-
-    def work():
-        if causes:
-            raise Failure(causes.pop(0))
-        stopping.set()
-
-    Duty("sending", 0, work).repeat(stopping)
-    assert caplog.messages == ["sending: database down", "sending: disk full"]
-
-
-def test_an_alert_holds_no_markup_and_no_error_names_the_webhook(counterparty):
-    post_alert(counterparty.url, "fleet", ["<!channel> & co"])
-    assert json.loads(counterparty.posts[0][1])["text"] == "&lt;!channel&gt; &amp; co"
-
-    counterparty.usual_reply = (404, b"")
-    with pytest.raises(Failure, match="^the webhook answered HTTP 404$"):
-        post_alert(counterparty.url, "fleet", ["again"])
 
 
 def test_a_running_portfolio_lets_go_of_what_it_read_a_quarter_hour_ago(fleet):

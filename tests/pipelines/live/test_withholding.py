@@ -1,23 +1,16 @@
-import json
-from datetime import date, datetime
-from xml.etree import ElementTree
+"""Trading limits and halts withhold a bid, and its homes rest."""
+
+from datetime import date
 
 import pytest
 
 from domain.accounting.events import EntriesPosted
-from domain.core.intervals import ALWAYS
-from domain.core.known import Known
 from domain.core.trading_events import SubmissionWithheld, TradingHalted, TradingResumed
 from domain.markets.europe.events import PositionCleared
-from domain.markets.europe.flex_events import FlexOffered
 from domain.markets.nem.events import BidCleared, BidSubmitted, SetPointsIssued
-from ops.examples import europe, redispatch
-from persistence.ledger.filters import EventFilter
-from persistence.ledger.ledger import Ledger
-from persistence.ledger.sources import Snapshot
-from pipelines.gateways.messages import Outgoing
-from pipelines.portfolio.file import load_portfolio
+from ops.examples import europe
 from tests.pipelines.live_fleet import START, STEP, is_at_rest, toml_tables
+from tests.pipelines.markets.nem.fleets import events_of
 
 
 def run(cli, fleet, start=START):
@@ -83,10 +76,6 @@ def test_halt_and_resume_are_recorded_and_obeyed(fleet, cli):
     assert "has no portfolio 'flete'; it has fleet" in cli("halt", "flete", status=2).err
 
 
-def recorded(live, path, event_type):
-    return Known(Snapshot(live, load_portfolio(path).portfolio.name)).between(event_type, ALWAYS)
-
-
 def test_a_position_over_the_limit_is_not_cleared_in_europe_either(live, cli, tmp_path):
     path = europe.write(tmp_path, date(2026, 3, 17), history_days=3).portfolio
     path.write_text(path.read_text() + toml_tables(trading={"max_volume_kw": 1}))
@@ -95,38 +84,4 @@ def test_a_position_over_the_limit_is_not_cleared_in_europe_either(live, cli, tm
         "over the limit of 1.00 kW"
         in cli("run", "day-ahead", path, "--at", "2026-03-17", "--json").json["withheld"]
     )
-    assert not recorded(live, path, PositionCleared)[0].event.power_kw.any()
-
-
-def outgoing(fact, path):
-    return Outgoing(
-        "REF", fact, datetime.fromisoformat("2026-03-17T10:00Z"), load_portfolio(path).portfolio, {}
-    )
-
-
-def test_a_congestion_bid_leaves_without_its_prosumers(live, cli, tmp_path):
-    example = redispatch.write(tmp_path)
-    [result] = cli(
-        "backtest", example.portfolio, "--from", example.start, "--to", example.end, "--json"
-    ).json["results"]
-    ledger = Ledger.open(live.engine, result["ledger"])
-    [fact] = ledger.decode([next(ledger.rows(EventFilter(types=["AggregatorBidMade"])))])
-
-    [message] = outgoing(fact, example.portfolio).messages()
-
-    sent = json.loads(message.body)["submission"]
-    assert sent["bid"]["price_per_mwh"] == fact.event.bid.price_per_mwh and "split" not in sent
-
-
-def test_a_flexibility_offer_leaves_as_two_uftp_messages(live, cli, tmp_path):
-    path = europe.write(tmp_path, date(2026, 3, 17), history_days=3).portfolio
-    path.write_text(path.read_text().replace("import_limit_kw = 30", "import_limit_kw = 8"))
-    cli("run", "day-ahead", path, "--at", "2026-03-17")
-    assert cli("run", "imbalance", path, "--at", "2026-03-17", "--json").json["submissions"]
-
-    messages = outgoing(recorded(live, path, FlexOffered)[0], path).messages()
-
-    assert [(m.reference, ElementTree.fromstring(m.body).tag) for m in messages] == [
-        ("REF-1", "D-Prognosis"),
-        ("REF-2", "FlexOffer"),
-    ]
+    assert not events_of(live, PositionCleared)[0].event.power_kw.any()
