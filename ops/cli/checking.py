@@ -212,7 +212,7 @@ def _print_what_if(found: "WhatIf") -> None:
 
 def print_verification(name: str, found: "Verification", *, is_whole: bool = True) -> None:
     """Print whether a ledger is intact, and its first problems."""
-    verdict = "intact" if found.ok else "DAMAGED"
+    verdict = "intact" if found.ok else "DAMAGED" if found.is_damaged else "NOT FULLY CHECKED"
     if is_whole:
         say(f"{name} is {verdict}: checked {found.events:,} events, {found.arrays:,} arrays and the books.")
     else:

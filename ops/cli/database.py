@@ -1,12 +1,13 @@
 """`db`: the embedded server, the schema, backups, and whole ledgers."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from domain.core.errors import InputError
+from domain.core.errors import Failure, InputError
 from ops.cli.terminal import AsJson, LedgerName, open_ledger, print_json, print_table, progress_bar, say
 
 app = typer.Typer(
@@ -162,15 +163,22 @@ def restore(
     from persistence.ledger.ledger import Ledger, list_ledgers
     from persistence.server import database
     from persistence.server.backups import restore_backup
+    from persistence.signing.checkpoints import complete_tree
     from persistence.signing.verification import verify_ledger
 
     engine = database.connect(database.database_url())
     restore_backup(engine, file)
     database.upgrade(engine)
-    found = {name: verify_ledger(Ledger.open(engine, name)) for name, _ in list_ledgers(engine)}
+    found = {}
+    for name, _ in list_ledgers(engine):
+        ledger = Ledger.open(engine, name)
+        with suppress(Failure):  # the check says where it is damaged
+            complete_tree(ledger)
+        found[name] = verify_ledger(ledger)
     problems = [f"{name}: {problem}" for name, each in found.items() for problem in each.problems]
     events = sum(each.events for each in found.values())
-    verdict = f"DAMAGED: {problems[0]}" if problems else "All are intact."
+    fault = "DAMAGED" if any(each.is_damaged for each in found.values()) else "NOT FULLY CHECKED"
+    verdict = f"{fault}: {problems[0]}" if problems else "All are intact."
     text = f"Restored {events:,} events in {len(found)} ledgers. {verdict}"
     _report(as_json, text, ledgers=list(found), events=events, ok=not problems, problems=problems)
     raise typer.Exit(1 if problems else 0)

@@ -12,7 +12,7 @@ from psycopg import Cursor
 
 from domain.core.errors import Failure, InputError
 from domain.core.events import Event, Fact
-from persistence.ledger.array_codec import Encoder
+from persistence.ledger.array_codec import HEAD_BYTES, Encoder
 from persistence.ledger.arrays import ArrayWriter, release_pages
 from persistence.ledger.filters import EventFilter, any_of
 from persistence.ledger.rows import COLUMNS, SALT_BYTES, Envelope, encode, link, party_tag, payload_hash, seal
@@ -38,9 +38,9 @@ SELECT head_position, head_hash, clock_timestamp(),
 FROM ledgers WHERE id = %s FOR NO KEY UPDATE
 """
 
-_KNOWN_ARRAYS = """
-SELECT hash, true FROM arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
-UNION ALL SELECT hash, false FROM archived_arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
+_KNOWN_ARRAYS = f"""
+SELECT hash, substr(data, 1, {HEAD_BYTES}) FROM arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
+UNION ALL SELECT hash, NULL FROM archived_arrays WHERE ledger_id = %(ledger)s AND hash = ANY(%(digests)b)
 """
 
 
@@ -125,12 +125,12 @@ def _compress_new(
     if not writer.arrays:
         return {}
     known = cursor.execute(_KNOWN_ARRAYS, {"ledger": ledger_id, "digests": list(writer.arrays)}).fetchall()
-    stored = {digest for digest, is_in_database in known if is_in_database}
-    archived = {digest for digest, _ in known} - stored
+    heads = {digest: head for digest, head in known if head is not None}
+    archived = {digest for digest, _ in known} - heads.keys()
     encoder, sizes = Encoder(), {}
     for digest, array in writer.arrays.items():
-        if digest in stored:
-            encoder.note_stored(digest, array)
+        if digest in heads:
+            encoder.note_stored(digest, array, heads[digest])
         else:
             # One that returns from the archive takes no base, since that base may be stored as a difference from it.
             sizes[digest] = file.write((Encoder() if digest in archived else encoder).encode(digest, array))

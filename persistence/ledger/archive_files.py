@@ -75,6 +75,10 @@ class Archive:
         """The full path or address of one of its files."""
         return f"{self.location}/{name}"
 
+    def lacks_folder_of(self, name: str) -> bool:
+        """Whether it is on a disk, and has no folder for the ledger of this file."""
+        return "://" not in self.location and not Path(self.path(name)).parent.is_dir()
+
     def write(self, name: str, content: bytes) -> None:
         """Store a file, whole or not at all."""
         with self._store() as store:
@@ -161,6 +165,12 @@ def _first_copy(
             outage = error
     if outage:
         raise outage
+    # A disk that is not mounted, or an archive that was moved, is no evidence of a loss.
+    if all(archive.lacks_folder_of(name) for archive in archives):
+        raise ArchiveUnreachable(
+            f"the archive at {' or '.join(archive.location for archive in archives)} cannot be used: "
+            f"{name} is not there, and nor is its folder; mount it, or set {LOCATION_VARIABLE} to its new place"
+        )
     return archives[-1], None
 
 

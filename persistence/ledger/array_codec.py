@@ -7,14 +7,14 @@ floating-point digits look like noise. The *counted* form stores them as whole n
 
     value = (count + offset + Σ sign × the counts of a base) / scale
 
-A *base* is an array stored earlier that predicts this one, as a bid does its shaped bid. The parts are the
-counts' bytes, lowest first; then a bit for each value that the formula would not give back, such as NaN; then
-those values themselves.
+A *base* is an array stored earlier that predicts this one, as a bid does its shaped bid. An array with bases states its
+*depth*, which is how many arrays must be decoded in turn to get it. The parts are the counts' bytes, lowest first; then
+a bit for each value that the formula would not give back, such as NaN; then those values themselves.
 """
 
 import io
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from domain.core.records import Floats, Ints
 
-HEAD_BYTES = 1024  # of stored bytes, which are enough for `bases_of`
+HEAD_BYTES = 1024  # of stored bytes, which are enough for `bases_of` and `note_stored`
 
 _COUNTED = b"FLC1"
 _LEVEL = 3
@@ -44,10 +44,10 @@ class Encoder:
     def __init__(self) -> None:
         self._by_shape: dict[tuple[int, ...], list[_Base]] = {}
 
-    def note_stored(self, digest: str, array: NDArray[Any]) -> None:
-        """Offer as a base an array that the ledger holds already."""
+    def note_stored(self, digest: str, array: NDArray[Any], head: bytes) -> None:
+        """Offer as a base an array that the ledger holds already, and whose stored bytes start with `head`."""
         if _may_be_counted(array):
-            self._offer(digest, array, depth=1)
+            self._offer(digest, array, _depth_of(head))
 
     def encode(self, digest: str, array: NDArray[Any]) -> bytes:
         """An array as it is stored."""
@@ -55,9 +55,9 @@ class Encoder:
         if scale is None:
             return plain(npy_file(array))
         bases = _best_bases(array, scale, self._by_shape.get(array.shape, []))
-        data, depth = _counted(array, scale, ()), 1
+        data, depth = _counted(array, scale, []), 1
         if bases and len(predicted := _counted(array, scale, bases)) < len(data):
-            data, depth = predicted, 1 + max(base.depth for base, _ in bases)
+            data, depth = predicted, _depth_of(predicted)
         self._offer(digest, array, depth)
         return data
 
@@ -121,7 +121,7 @@ class _Base(NamedTuple):
     digest: str
     array: NDArray[Any]
     sample: NDArray[Any]
-    depth: int  # how many arrays must be decoded in turn to get it
+    depth: int
 
 
 def _may_be_counted(array: NDArray[Any]) -> bool:
@@ -175,7 +175,7 @@ def _bits(counts: Ints) -> Floats:
     return np.log2(1 + 2 * np.abs(counts - middle)).mean(axis=1)
 
 
-def _counted(array: NDArray[Any], scale: int, bases: Iterable[tuple[_Base, int]]) -> bytes:
+def _counted(array: NDArray[Any], scale: int, bases: list[tuple[_Base, int]]) -> bytes:
     values, bits = array.reshape(-1), f"<u{array.itemsize}"
     counts = _counts(values, scale)
     is_odd = (counts / scale).astype(values.dtype, copy=False).view(bits) != values.view(bits)
@@ -194,6 +194,8 @@ def _counted(array: NDArray[Any], scale: int, bases: Iterable[tuple[_Base, int]]
         "bases": [(base.digest, sign) for base, sign in bases],
         "parts": list(map(len, parts)),
     }
+    if bases:
+        said["depth"] = 1 + max(base.depth for base, _ in bases)
     description = json.dumps(said, separators=(",", ":")).encode()
     return b"".join([_COUNTED, len(description).to_bytes(4, "little"), description, *parts])
 
@@ -201,6 +203,14 @@ def _counted(array: NDArray[Any], scale: int, bases: Iterable[tuple[_Base, int]]
 def _described(data: bytes) -> tuple[dict[str, Any], int]:
     end = 8 + int.from_bytes(data[4:8], "little")
     return json.loads(data[8:end]), end
+
+
+def _depth_of(head: bytes) -> int:
+    """If its bytes do not say, it counts as too deep to be a base."""
+    try:
+        return int(_described(head)[0]["depth"]) if bases_of(head) else 1
+    except (ValueError, LookupError, TypeError):
+        return _LONGEST_CHAIN
 
 
 @lru_cache(maxsize=4096)

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from hashlib import sha256
 from itertools import chain
 from pathlib import Path
@@ -17,7 +17,7 @@ from pydantic import Field, ValidationError
 from domain.core.errors import Failure, InputError
 from domain.core.records import Record, added_field
 from persistence.files import home_directory, write_whole
-from persistence.signing.keys import Handover, KeyRing, Signer, is_signed, message, now_text
+from persistence.signing.keys import Handover, KeyRing, Signer, is_signed, message, now_text, with_successors
 
 R = TypeVar("R", bound=Record)
 
@@ -84,9 +84,9 @@ class Checkpoint(Record):
         """How a message refers to it."""
         return f"the checkpoint of {self.signed_at} at event {self.position}"
 
-    def fault(self, ledger: str, trusted_keys: set[str]) -> str:
+    def fault(self, ledger: str, trusted: set[str]) -> str:
         """Why it cannot be believed, or nothing."""
-        if self.key not in trusted_keys:
+        if self.key not in trusted:
             return f"{self.label} is signed by a key that is not trusted, {self.key}"
         if not is_signed(self._message(), self.key, self.signature) or (
             self.root and not is_signed(self._root_message(), self.key, self.root_signature or "")
@@ -195,6 +195,14 @@ class CheckpointStore:
         if len(name) > _LONGEST_FOLDER_NAME:
             name = f"{name[:_LONGEST_FOLDER_NAME]}-{sha256(name.encode()).hexdigest()[:16]}"
         return self.folder / "ledgers" / name
+
+
+def trusted_keys(
+    keys: set[str], store: CheckpointStore | None, checkpoints: Iterable[Checkpoint]
+) -> set[str]:
+    """These keys and their successors, by a folder's handovers and by those that copies of checkpoints carry."""
+    carried = (handover for checkpoint in checkpoints for handover in checkpoint.handovers)
+    return with_successors(keys, [*(store.handovers() if store else ()), *carried])
 
 
 def _write(path: Path, record: Record) -> None:

@@ -16,7 +16,15 @@ from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, ow
 from persistence.signing.continuations import continuing
 from persistence.signing.keys import Signer
 from persistence.signing.summaries import GROUP
-from persistence.signing.tree import REBUILD, Group, Grower, StoredTree, peak_groups, store_groups
+from persistence.signing.tree import (
+    REBUILD,
+    Group,
+    Grower,
+    StoredTree,
+    groups_held,
+    peak_groups,
+    store_groups,
+)
 
 _GROUPS_AT_ONCE = 1000
 _SIGNING = "signing"
@@ -48,7 +56,7 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
         try:
             for problem in checkpoint_problems(ledger, [last] if last else [], own_keys().public_keys()):
                 raise DamagedRecord(problem)
-            grown = _grow_tree(ledger, last, position, head_hash)
+            grown = _grow_tree(ledger, _signed_groups(ledger, last), position, head_hash)
             summaries = grown.summaries_after(last.position if last and last.root else 0)
             checkpoint = Checkpoint.signed(signer, ledger.name, position, head_hash, grown.root(), summaries)
             checkpoint = continuing(StoredTree(ledger), last, checkpoint) if last else checkpoint
@@ -63,7 +71,13 @@ def checkpoint_ledger(ledger: Ledger, store: CheckpointStore, signer: Signer) ->
 def rebuild_tree(ledger: Ledger) -> None:
     """Work out the whole stored tree again from the events."""
     with turn(ledger, _SIGNING):
-        _grow_tree(ledger, None, *ledger.head())
+        _grow_tree(ledger, 0, *ledger.head())
+
+
+def complete_tree(ledger: Ledger) -> None:
+    """Extend the stored tree to the head. A backup lacks the nodes of a checkpoint that was signed just after it."""
+    with turn(ledger, _SIGNING):
+        _grow_tree(ledger, groups_held(ledger), *ledger.head())
 
 
 def drop_ledger(ledger: Ledger) -> None:
@@ -102,14 +116,20 @@ def checkpoint_problems(
     return problems
 
 
-def _grow_tree(ledger: Ledger, last: Checkpoint | None, head_position: int, head_hash: bytes) -> Grower:
-    """Check the chain from the last signed root on, and store the tree's new nodes."""
+def _signed_groups(ledger: Ledger, last: Checkpoint | None) -> int:
+    """How many of the stored groups the last signed root vouches for."""
     tree, groups = StoredTree(ledger), last.position // GROUP if last and last.root else 0
     if groups and last:
         # Both the summaries and the nodes that the new ones are built on.
         peaks = [GROUP * number for number in peak_groups(groups)]
         if {tree.root_through(each, last.position).hex() for each in (peaks, [])} != {last.root}:
             raise DamagedRecord(f"its stored tree does not match {last.label}; {REBUILD}")
+    return groups
+
+
+def _grow_tree(ledger: Ledger, groups: int, head_position: int, head_hash: bytes) -> Grower:
+    """Check the chain after so many groups, and store the tree's new nodes."""
+    tree = StoredTree(ledger)
     grower, grown = Grower(tree, groups), list[Group]()
     [previous] = tree.event_hashes([grower.position])
     for row in ledger.rows(EventFilter(positions=range(grower.position + 1, head_position + 1))):

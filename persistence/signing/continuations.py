@@ -5,8 +5,7 @@ from itertools import pairwise
 
 from domain.core.errors import Failure
 from persistence.signing import merkle
-from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, Continuation
-from persistence.signing.keys import with_successors
+from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, Continuation, trusted_keys
 from persistence.signing.summaries import leaf_of
 from persistence.signing.tree import StoredTree
 
@@ -43,8 +42,8 @@ def require_one_history(tree: StoredTree, checkpoints: Sequence[Checkpoint]) -> 
 
 def discontinuity(old: Checkpoint, new: Checkpoint, keys: set[str], store: CheckpointStore | None) -> str:
     """Why `new` cannot be believed to continue `old`, by its own proof or through a folder's; or nothing."""
-    trusted = with_successors(keys, [*new.handovers, *(store.handovers() if store else ())])
     between = store.of_ledger(old.ledger, lambda at: old.position <= at <= new.position) if store else []
+    trusted = trusted_keys(keys, store, [old, *between, new])
     if fault := next(filter(None, (each.fault(old.ledger, trusted) for each in (old, new, *between))), ""):
         return fault
     if new.position < old.position:

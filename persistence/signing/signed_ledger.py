@@ -13,14 +13,20 @@ from domain.core.intervals import Interval
 from domain.core.records import Record
 from domain.core.run_events import RunCompleted
 from persistence.files import home_directory, write_whole
+from persistence.ledger.archive_files import ArchiveUnreachable
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.queries import positions_of
 from persistence.projections.balances import balance_problems
-from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, file_bytes, own_keys
+from persistence.signing.checkpoint_store import (
+    Checkpoint,
+    CheckpointStore,
+    file_bytes,
+    own_keys,
+    trusted_keys,
+)
 from persistence.signing.checkpoints import checkpoint_problems
 from persistence.signing.continuations import require_one_history
-from persistence.signing.keys import with_successors
 from persistence.signing.summaries import GROUP, group_of, rules_out, stretches_of
 from persistence.signing.tree import StoredTree
 from persistence.signing.verification import Verification, Verifier, verify_ledger
@@ -83,6 +89,8 @@ class SignedLedger:
                 groups |= opened
             for row in ledger.rows(EventFilter(types=[RunCompleted.__name__], overlapping=period)):
                 groups.update(map(group_of, ledger.decode([row])[0].event.input_positions()))
+        except ArchiveUnreachable:
+            raise
         except (Failure, ValidationError):
             return self.whole()  # which says what is wrong
         groups = {group for group in groups if 0 < group <= group_of(size)}
@@ -157,8 +165,7 @@ class SignedLedger:
             checkpoints = store.of_ledger(name, lambda position: position == newest or wanted(position))
             if given and given not in checkpoints:
                 checkpoints = sorted([given, *checkpoints], key=lambda each: (each.position, bool(each.root)))
-            handovers = [*store.handovers(), *(given.handovers if given else ())]
-            trusted = with_successors(self._keys, handovers) if self._keys else own_keys().public_keys()
+            trusted = trusted_keys(self._keys, store, checkpoints) if self._keys else own_keys().public_keys()
             problems = checkpoint_problems(self._ledger, checkpoints, trusted)
         except Failure as damage:
             return [], [str(damage)]

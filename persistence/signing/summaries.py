@@ -14,6 +14,8 @@ from hashlib import sha256
 from itertools import pairwise
 from typing import NamedTuple
 
+from pydantic import TypeAdapter, ValidationError
+
 from domain.core.events import OPERATOR
 from domain.core.intervals import ALWAYS, EPOCH, Interval
 from persistence.ledger.rows import Row, party_tag
@@ -28,6 +30,7 @@ _SECOND = timedelta(seconds=1)
 # Under a party's tag, a start and an end in seconds since 1970. Under the tag and "+", a start and a position.
 Pair = tuple[int, int]
 Pairs = Mapping[str, Iterable[Pair]]
+_SUMMARY = TypeAdapter(dict[str, list[Pair]])
 
 
 class Concern(NamedTuple):
@@ -90,6 +93,15 @@ def summary_of(parts: Iterable[Pairs], *, exact: bool = False) -> str:
         else:
             gathered[key] = _joined(pairs) if exact else _fewer(_joined(pairs))
     return json.dumps(gathered, separators=(",", ":"), sort_keys=True)
+
+
+def is_summary(text: str) -> bool:
+    """Whether stored text has a summary's form."""
+    try:
+        _SUMMARY.validate_json(text, strict=True)
+    except ValidationError:
+        return False
+    return True
 
 
 def rules_out(summary: str, period: Interval, tags: Iterable[bytes] | None = None) -> bool:

@@ -14,6 +14,7 @@ from persistence.signing.summaries import (
     GROUP,
     Concern,
     group_of,
+    is_summary,
     leaf_of,
     reach,
     summary_hash,
@@ -52,7 +53,8 @@ class StoredTree:
                 "SELECT number, summary, subtrees FROM tree_groups"
                 " WHERE ledger_id = %(ledger)s AND number = ANY(%(numbers)b::bigint[])"
             )
-            self._groups |= {row[0]: Group(*row) for row in self._ledger.query(sql, numbers=wanted)}
+            found = map(Group._make, self._ledger.query(sql, numbers=wanted))
+            self._groups |= {group.number: group for group in found if is_summary(group.summary)}
         if missing := [number for number in numbers if number not in self._groups]:
             raise DamagedRecord(f"its tree lacks the nodes up to event {GROUP * min(missing)}; {REBUILD}")
         return [self._groups[number] for number in numbers]

@@ -29,11 +29,17 @@ class Verification:
     events: int = 0
     arrays: int = 0
     problems: list[str] = field(default_factory=list)
+    archive_unreachable: bool = False  # which is one of the problems
 
     @property
     def ok(self) -> bool:
         """Whether nothing was wrong."""
         return not self.problems
+
+    @property
+    def is_damaged(self) -> bool:
+        """Whether anything was wrong besides an archive that did not answer."""
+        return len(self.problems) > self.archive_unreachable
 
 
 def verify_ledger(ledger: Ledger, checkpoints: Sequence[Checkpoint] = ()) -> Verification:
@@ -110,6 +116,7 @@ class Verifier:
         self._arrays.flush()
         self.result.arrays = self._arrays.count
         self.result.problems += self._arrays.problems
+        self.result.archive_unreachable = self._arrays.archive_unreachable
         return self.result
 
     def _grower_at(self, position: int) -> Grower | None:
@@ -188,10 +195,10 @@ class _ArrayCheck:
     """Reads each array that the noted events name, from the database or the archive."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._reader: ArrayReader | None = ArrayReader(ledger.stored_arrays)
+        self._reader = ArrayReader(ledger.stored_arrays)
         self._users: dict[str, str] = {}
         self._checked: set[str] = set()
-        self.count = 0
+        self.count, self.archive_unreachable = 0, False
         self.problems: list[str] = []
 
     def note(self, row: Row) -> None:
@@ -203,13 +210,13 @@ class _ArrayCheck:
 
     def flush(self) -> None:
         try:
-            for digest, array in self._reader.each(self._users) if self._reader else ():
+            for digest, array in self._reader.each(() if self.archive_unreachable else self._users):
                 self.count += 1
                 if isinstance(array, DamagedArray):
                     self.problems.append(f"{array}; {self._users[digest]} uses it")
         except ArchiveUnreachable as outage:
             self.problems.append(f"its arrays could not all be checked, as {outage}")
-            self._reader = None
+            self.archive_unreachable = True
         if len(self._checked) > _ARRAYS_REMEMBERED:
             self._checked.clear()
         self._checked.update(self._users)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from domain.core.errors import InputError
-from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore
+from persistence.signing.checkpoint_store import Checkpoint, CheckpointStore, trusted_keys
 from persistence.signing.continuations import continued_by
-from persistence.signing.keys import with_successors
 from pipelines.audit.proof import AuditFailed, ShownTree, WholeChain, require
 
 
@@ -23,7 +22,7 @@ def genuine_checkpoints(own: Checkpoint, held: CheckpointStore, trusted: set[str
     checkpoints = held.of_ledger(own.ledger)
     if not checkpoints:
         raise InputError(f"{held.folder} holds no checkpoint of ledger {own.ledger}")
-    trusted = with_successors(trusted, held.handovers())
+    trusted = trusted_keys(trusted, held, checkpoints)
     for other in checkpoints:
         require(not (fault := other.fault(own.ledger, trusted)), fault)
         is_cut = other.position > own.position and other.signed_at < own.signed_at

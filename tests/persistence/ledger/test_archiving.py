@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import pairwise
 from zipfile import ZipFile
 
 import httpx
@@ -124,9 +125,16 @@ def test_a_moved_archive_is_found_where_the_variable_says(cli, live, traded, tmp
     with ZipFile(tmp_path / "old" / only_file(live)) as file:
         assert file.testzip() is None
     shutil.move(tmp_path / "old", tmp_path / "new")
-    cli("verify", status=1)
+    unchecked = cli("verify", status=1).out
+    assert "NOT FULLY CHECKED" in unchecked and only_file(live) in unchecked
+    refused = cli("replay", status=1)
+    assert "FLEXLEDGER_ARCHIVE" in refused.err and "different" not in refused.out
+    as_superuser(live.engine, "UPDATE events SET topic = 'other' WHERE position = 10")
+    assert "DAMAGED" in cli("verify", status=1).out
+    assert cli("verify", "--json", status=1).json["archive_unreachable"]
     monkeypatch.setenv("FLEXLEDGER_ARCHIVE", str(tmp_path / "new"))
-    cli("verify")
+    [problem] = cli("verify", "--json", status=1).json["problems"]
+    assert problem.startswith("event 10 ")
 
 
 def test_what_a_live_run_needs_stays_and_what_is_used_again_comes_back(cli, live, tmp_path):
@@ -154,6 +162,22 @@ def test_the_base_of_an_array_that_stays_stays_too(cli, live, tmp_path):
     assert cli("db", "archive", "--to", tmp_path / "cold", *NOW, "--json").json["arrays"] == 1
     shutil.rmtree(tmp_path / "cold")
     assert Ledger.open(live.engine).load([2])[0].event.equals(difference.event)
+
+
+def test_differences_form_no_long_chain_when_each_run_repeats_an_array_of_the_last(cli, live, tmp_path):
+    first, _ = alike()
+    states = [replace(first, event=first.event.replace(values=first.event.values + n)) for n in range(14)]
+    states[-1] = replace(states[-1], interval=ALWAYS)
+    for number, pair in enumerate(pairwise(states)):
+        live.append([batch(f"run {number}", *pair)])
+    bases = {digest: bases_of(data) for digest, data in live.query("SELECT hash, data FROM arrays")}
+
+    def depth(digest):
+        return 1 + max(map(depth, bases[digest]), default=0)
+
+    assert max(map(depth, bases)) == 5
+    assert cli("db", "archive", "--to", tmp_path / "cold", *NOW, "--json").json["arrays"] >= 14 - 5
+    assert cli("verify", "--json").json["arrays"] == 14
 
 
 def test_a_base_that_returns_is_not_stored_as_a_difference_from_what_needs_it(

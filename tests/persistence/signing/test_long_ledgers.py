@@ -229,3 +229,31 @@ def test_a_copy_that_was_saved_on_windows_is_read_like_a_single_file(live, cli):
         assert cli("verify", "--since", file, "--json").json["checkpoints"] == 1
     file.write_text(text.replace('"position": 144', '"position": null'))
     assert "(position: " in cli("verify", "--since", file, status=2).err
+
+
+def test_a_backup_from_just_before_a_checkpoint_verifies_and_is_signed_on(files, live, cli, tmp_path):
+    record_day(live, DAYS)
+    cli("db", "backup", tmp_path / "backup")
+    cli("audit", "checkpoint")
+    with live.engine.begin() as connection:
+        connection.exec_driver_sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+    cli("db", "restore", tmp_path / "backup")
+    assert cli("verify", "--json").json["checkpoints"] == DAYS + 1
+    record_day(live, DAYS + 1)
+    assert cli("audit", "checkpoint", "--json").json["checkpoints"][0]["position"] == 144 * (DAYS + 2)
+
+
+def test_a_proven_copy_brings_the_handover_of_its_key(files, live, cli, public_key, tmp_path):
+    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
+    cli("audit", "key", "--rotate")
+    record_day(live, DAYS)
+    cli("audit", "prove", files[-1], held / f"ledgers/live/{live.head()[0]:012}.json")
+    assert cli("verify", "--checkpoints", held, "--key", public_key, "--json").json["checkpoints"] == DAYS + 1
+
+
+@pytest.mark.parametrize("junk", ["junk", '{"a":[1]}'])
+def test_a_garbled_summary_is_reported_by_a_partial_check(files, live, cli, junk):
+    record_day(live, DAYS)
+    live.query("UPDATE tree_groups SET summary = %(junk)s WHERE number = 18 RETURNING 1", junk=junk)
+    assert "db rebuild" in cli("verify", "--since", "latest", status=1).out
+    assert "db rebuild" in SignedLedger(live).period(day_from(0)).found.problems[0]

@@ -3,12 +3,13 @@
 import json
 import shutil
 from datetime import datetime, timedelta
+from random import Random
 
 import pytest
 
 from domain.accounting.terms import settings_at
 from domain.core.events import Fact
-from domain.core.intervals import Interval
+from domain.core.intervals import ALWAYS, Interval
 from domain.core.known import Known
 from persistence.ledger.appending import Batch
 from persistence.ledger.sources import Snapshot
@@ -235,3 +236,49 @@ def test_a_copy_that_ends_with_release_1_0_is_compared_however_long_ago_that_was
     rewrite(elastic, with_more_wear)
     shutil.rmtree(CheckpointStore().folder)
     assert not verified(status=1)["ok"]
+
+
+def test_honest_files_pass_whatever_the_spans_and_wherever_the_checkpoints_fall(
+    cli, export, elastic, public_key, tmp_path
+):
+    random, parties = Random(0), ["north", "@public", *(f"party {number}" for number in range(9))]
+    start = datetime.fromisoformat(f"{MIDDLE}+10:00")
+
+    def scattered():
+        begins = start + timedelta(days=random.randrange(-300, 300), microseconds=random.randrange(2))
+        interval = Interval(begins, ALWAYS.end) if random.random() < 0.02 else Interval.of(begins, 5)
+        return Fact(reading(0).event, interval, start, random.choice(parties))
+
+    def grow_to(size):
+        facts = [scattered() for _ in range(size - elastic.head()[0])]
+        elastic.append([Batch(f"up to {size}", "example-nem", facts)])
+        cli("audit", "checkpoint")
+        return facts
+
+    power = 2 ** elastic.head()[0].bit_length()
+    added = [fact for more in (-1, 0, 1, 2, 63, 64, 128, 200, 511, power) for fact in grow_to(power + more)]
+    held = shutil.copytree(CheckpointStore().folder, tmp_path / "held")
+    copies = [json.loads(file.read_text()) for file in held.glob(f"ledgers/{elastic.name}/*")]
+    cli("audit", "key", "--rotate")
+    added += grow_to(2 * power + 70)
+    first_added = elastic.head()[0] - len(added) + 1
+    for day in (-200, -1, 7, 299):
+        period = Interval.of(start + timedelta(days=day), 24 * 60)
+        file = export("--from", period.start.isoformat(), "--to", period.end.isoformat())
+        checked = cli("audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json").json
+        assert checked["checkpoints"] == len(copies)
+        shown = independent_checker.check(file.read_bytes(), public_key.read_bytes(), copies)
+        assert {line["position"] for line in shown} >= {
+            position
+            for position, fact in enumerate(added, first_added)
+            if fact.party in parties[:2] and fact.interval.overlaps(period)
+        }
+
+    # A later copy, in a folder that lacks the handover of its key.
+    grow_to(2 * power + 71)
+    own = CheckpointStore().of_ledger(elastic.name)[-2]
+    (tmp_path / "own.json").write_text(own.model_dump_json())
+    cli("audit", "key", "--rotate")
+    cli("audit", "prove", tmp_path / "own.json", held / f"ledgers/{elastic.name}/{own.position + 1:012}.json")
+    checked = cli("audit", "verify", file, "--key", public_key, "--checkpoints", held, "--json").json
+    assert checked["later_checkpoints"] == 1
