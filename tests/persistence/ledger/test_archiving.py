@@ -54,7 +54,6 @@ def place(request, tmp_path, monkeypatch):
     settings |= {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "DEFAULT_REGION": "us-east-1"}
     for name, value in settings.items():
         monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     return f"s3://records/{tmp_path.name}"
 
 
@@ -137,7 +136,7 @@ def test_a_moved_archive_is_found_where_the_variable_says(cli, live, traded, tmp
     assert problem.startswith("event 10 ")
 
 
-def test_what_a_live_run_needs_stays_and_what_is_used_again_comes_back(cli, live, tmp_path):
+def test_an_archived_array_that_is_used_again_comes_back(cli, live, tmp_path):
     live.append([batch("first", reading(1, size=200), reading(2, size=200))])
     cli("db", "archive", "--to", tmp_path / "cold", *NOW)
     assert not in_database(live)
