@@ -1,7 +1,7 @@
 """Writes this release's stored formats, all from generated data, to a new folder beside this file.
 
     FLEXLEDGER_SPECIMENS=/some/empty/folder pytest -p tests.releases.specimens
-    FLEXLEDGER_SPECIMENS=/some/empty/folder python -m tests.releases.make 1.0
+    FLEXLEDGER_SPECIMENS=/some/empty/folder python -m tests.releases.make VERSION
 
 Do it for each release that changes a table or an event. A folder, once committed, is never changed.
 """
@@ -38,10 +38,17 @@ def stored_types():
 
 def record_operation(scratch, release):
     (scratch / "nem").mkdir()
-    portfolio = nem.write(scratch / "nem", homes=8, buses=3, profiles=2).portfolio
+    # Enough homes for arrays to be rounded, and stored as differences from one another.
+    portfolio = nem.write(scratch / "nem", homes=800, buses=3, profiles=2, battery_share=1).portfolio
     for name in ("generated-dispatch.csv", "generated-predispatch.csv"):
         _keep_late_morning(portfolio.parent / name)
     flexledger("run", "rolling", portfolio, "--at", NOON)
+    flexledger("db", "archive", "--to", scratch / "archive", "--older-than-days", 0)
+    shutil.copytree(scratch / "archive", release / "archive")
+    flexledger("audit", "checkpoint")
+    (release / "public.pem").write_text(flexledger("audit", "key"))
+    flexledger("audit", "key", "--rotate")
+    flexledger("run", "rolling", portfolio, "--at", "2025-01-15T12:05")
     flexledger("init", scratch / "grid", "--market", "redispatch")
     flexledger("backtest", scratch / "grid/portfolio.toml", *HOUR)
     day = ("--from", "2025-01-15", "--to", "2025-01-16")
@@ -75,7 +82,6 @@ def main(release):
             record_operation(Path(scratch), release)
             record_specimens()
             flexledger("audit", "checkpoint")
-            (release / "public.pem").write_text(flexledger("audit", "key"))
             (release / "ledgers.json").write_text(
                 json.dumps(json.loads(flexledger("db", "list", "--json")), indent=1)
             )

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from domain.core.events import Event
+from persistence.ledger.arrays import ArrayWriter
 from persistence.ledger.fact_cache import size_bytes
 
 FOLDER_VARIABLE = "FLEXLEDGER_SPECIMENS"
@@ -15,8 +16,18 @@ _initialise = Event.__init__
 def _initialise_and_keep(event, **fields):
     _initialise(event, **fields)
     name, size = type(event).__name__, size_bytes(event)
-    if name not in _smallest or size < _smallest[name][0]:
+    if (name not in _smallest or size < _smallest[name][0]) and not _has_empty_matrix(event):
         _smallest[name] = size, event
+
+
+# Or pydantic would load stored events through it too, without their arrays.
+_initialise_and_keep.__pydantic_base_init__ = True
+
+
+def _has_empty_matrix(event):
+    """Plain JSON would lose its shape."""
+    event.model_dump_json(context=(writer := ArrayWriter()))
+    return any(array.size == 0 for array in writer.arrays.values())
 
 
 def pytest_runtest_setup(item):

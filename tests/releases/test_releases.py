@@ -7,46 +7,22 @@ import shutil
 from pathlib import Path
 
 import pytest
+import zstandard
 
 from ops.examples import nem
+from persistence.ledger.array_codec import bases_of
 from persistence.ledger.ledger import Ledger
 from tests.releases.make import stored_types
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/database.dump"))
-# The next release's folder will hold these, and this set is then emptied.
-NOT_YET_RELEASED = {
-    "AwardReceived",
-    "OutsideAuctionEntered",
-    "DailyOfferSubmitted",
-    "UnitResultsPublished",
-    "UnitWithdrawn",
-    "DsoMessageAnswered",
-    "DsoMessageReceived",
-    "DsoResponseReceived",
-    "FlexOfferRevoked",
-    "LimitOffered",
-    "PrognosisSubmitted",
-    "AlertsChanged",
-    "PriceErrorsLearned",
-    "PriceRiskAssessed",
-    "GateMissed",
-    "AwardMetered",
-    "OperatorConfigured",
-    "PeaksAllowed",
-    "PeaksCharged",
-    "PriceGapFound",
-    "RangesSecured",
-    "SetPointsRevised",
-    "PeriodRestated",
-    "ReadingsSetAside",
-}
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
 
 @pytest.fixture
-def restore(cli, database):
+def restore(cli, database, monkeypatch):
     def restore_and_upgrade(release):
+        monkeypatch.setenv("FLEXLEDGER_ARCHIVE", str(release / "archive"))
         with database.begin() as connection:
             connection.exec_driver_sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
         cli("db", "restore", release / "database.dump")
@@ -86,6 +62,7 @@ def test_every_run_that_it_recorded_replays_identically(release, restore, cli, d
 def test_its_audit_file_verifies_and_replays(release, cli):
     signed = (release / "audit.zip", "--key", release / "public.pem", "--json")
     assert cli("audit", "verify", *signed).json["ok"]
+    assert cli("audit", "verify", *signed, "--checkpoints", release / "checkpoints").json["checkpoints"] > 0
     replayed = cli("audit", "replay", *signed).json
     assert replayed["recomputed"] > 0 and replayed["different"] == 0
 
@@ -93,7 +70,14 @@ def test_its_audit_file_verifies_and_replays(release, cli):
 def test_the_newest_holds_every_type_of_event(restore, live):
     restore(RELEASES[-1])
     held = {name for (name,) in live.query("SELECT DISTINCT type FROM events")}
-    assert stored_types() - held == NOT_YET_RELEASED
+    assert stored_types() <= held
+
+
+def test_the_newest_holds_every_form_of_array(restore, live):
+    restore(RELEASES[-1])
+    stored = [data for (data,) in live.query("SELECT data FROM arrays")]
+    assert {data[:4] for data in stored} == {b"FLC1", zstandard.FRAME_HEADER}
+    assert any(map(bases_of, stored)) and live.query("SELECT 1 FROM archived_arrays")
 
 
 def test_a_ledger_from_1_0_goes_on_being_traded_and_corrected(restore, cli, tmp_path):
