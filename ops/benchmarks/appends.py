@@ -65,9 +65,9 @@ def _their_run() -> list[PeerEvent]:
 
 
 def _datastore(url: URL) -> PostgresDatastore:
-    return PostgresDatastore(
-        str(url.database), str(url.query["host"]), str(url.query["port"]), str(url.username), ""
-    )
+    place = str(url.database), str(url.query["host"]), str(url.query["port"])
+    # Its other way of inserting waits for ever in psycopg's `Pipeline.sync` if the socket happens to be full.
+    return PostgresDatastore(*place, str(url.username), "", enable_db_functions=True)
 
 
 def _event_store(datastore: PostgresDatastore) -> EventStore[UUID]:
