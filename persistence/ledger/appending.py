@@ -1,12 +1,13 @@
 """Writing runs to a ledger: gapless, chained, idempotent, and all or nothing."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
 from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from psycopg import Cursor
 
@@ -17,6 +18,9 @@ from persistence.ledger.arrays import ArrayWriter, release_pages
 from persistence.ledger.filters import EventFilter, any_of
 from persistence.ledger.rows import COLUMNS, SALT_BYTES, Envelope, encode, link, party_tag, payload_hash, seal
 
+T = TypeVar("T")
+
+_ATTEMPTS = 5
 _EVENT_TYPES = [
     "int4",
     "int8",
@@ -91,6 +95,14 @@ class EncodedBatch:
             envelope, payload = encode(batch.portfolio, fact, arrays)
             self.events.append((envelope, payload, envelope.content_hash(payload_hash(payload))))
         self.content_hash = sha256(b"".join(event[2] for event in self.events)).digest()
+
+
+def until_current(attempt: Callable[[], T]) -> T:
+    """Read, decide and append, and do so again a few times if another process got in between."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(Conflict, Outdated):
+            return attempt()
+    return attempt()
 
 
 def append_batches(cursor: Cursor[Any], ledger_id: int, batches: Sequence[Batch]) -> list[Receipt]:

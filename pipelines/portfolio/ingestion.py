@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
@@ -14,7 +13,7 @@ from domain.core.input_events import FileIngested, PortfolioConfigured
 from domain.core.intervals import ALWAYS
 from domain.core.known import Known
 from domain.core.portfolio import Portfolio
-from persistence.ledger.appending import Batch, Conflict, Outdated
+from persistence.ledger.appending import Batch, until_current
 from persistence.ledger.filters import EventFilter
 from persistence.ledger.ledger import Ledger
 from persistence.ledger.queries import last_position_under, newest_standing_payloads
@@ -27,8 +26,6 @@ from pipelines.portfolio.membership import (
     date_undated_registrations,
     registration_batches,
 )
-
-_ATTEMPTS = 5
 
 
 @dataclass(frozen=True)
@@ -54,11 +51,8 @@ def ingest(
     One transaction. What the ledger already says is left out, so doing it again adds nothing. A file that
     has been recorded before is passed over, so that it undoes no later revision, unless it is to be read `again`.
     """
-    for _ in range(_ATTEMPTS - 1):
-        # Another process may record one of these files, trade an interval or move a home meanwhile.
-        with suppress(Conflict, Outdated):
-            return _ingest(ledger, inputs, deliveries, now(), again)
-    return _ingest(ledger, inputs, deliveries, now(), again)
+    # Another process may record one of these files, trade an interval or move a home meanwhile.
+    return until_current(lambda: _ingest(ledger, inputs, deliveries, now(), again))
 
 
 def _ingest(

@@ -7,6 +7,7 @@ import pytest
 
 from ops.examples import redispatch
 from pipelines.engine.executor import RunConditions
+from pipelines.live import restating
 from pipelines.live.recording import record_run
 from pipelines.live.runner import LiveRunner
 from pipelines.portfolio.file import load_portfolio
@@ -97,6 +98,24 @@ def test_a_move_reaches_traded_intervals_only_by_restatement(nem):
 
     assert nem.amounts("energy") == {"north": Decimal("1.3"), "south": 0}
     nem.assert_provable()
+
+
+def test_a_restatement_takes_in_a_reading_that_arrives_while_it_is_being_decided(nem, monkeypatch):
+    nem.bid(0)
+    nem.read(0, a=1, b=10, c=2)
+    nem.homes("a,north", "b,north", "c,north")
+    nem.settle()
+    decide = restating.restated_registrations
+
+    def overtaken_once(*arguments):
+        monkeypatch.setattr(restating, "restated_registrations", decide)
+        nem.read(0, c=4)
+        return decide(*arguments)
+
+    monkeypatch.setattr(restating, "restated_registrations", overtaken_once)
+    nem.restate("2025-01-15T18:00", "2025-01-15T18:05", "--homes")
+
+    assert nem.amounts("energy") == {"north": Decimal("1.5"), "south": 0}
 
 
 def test_a_restatement_leaves_trades_with_the_aggregator_that_made_them(local):
